@@ -1,0 +1,8 @@
+"""Camera pose and skew from projection matrices or 3D-2D correspondences."""
+
+from .geometry.calibration import Calibration
+from .geometry.camera import Camera
+from .geometry.decomposition import decompose, decompose_many
+from .geometry.errors import CameraDecompError
+
+__all__ = ["Calibration", "Camera", "CameraDecompError", "decompose", "decompose_many"]

@@ -1,0 +1,1 @@
+"""The camera-decomp command: one module for each subcommand."""

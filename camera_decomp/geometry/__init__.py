@@ -1,0 +1,1 @@
+"""The decomposition, cameras, rotations, resection and lens models."""

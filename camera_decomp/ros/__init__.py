@@ -1,0 +1,1 @@
+"""Nodes and message conversions. Importing this package alone does not need ROS."""

@@ -1,0 +1,1 @@
+"""A simulated camera: trajectories, faults and rendering."""

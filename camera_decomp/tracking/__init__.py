@@ -1,0 +1,1 @@
+"""Per-frame estimates, pooled intrinsics, uncertainty and health verdicts."""

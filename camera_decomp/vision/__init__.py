@@ -1,0 +1,1 @@
+"""Targets, detection and image decoding."""
