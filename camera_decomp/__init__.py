@@ -4,5 +4,6 @@ from .geometry.calibration import Calibration
 from .geometry.camera import Camera
 from .geometry.decomposition import decompose, decompose_many
 from .geometry.errors import CameraDecompError
+from .geometry.resection import resect
 
-__all__ = ["Calibration", "Camera", "CameraDecompError", "decompose", "decompose_many"]
+__all__ = ["Calibration", "Camera", "CameraDecompError", "decompose", "decompose_many", "resect"]

@@ -1,0 +1,122 @@
+"""The free 11-parameter fit of a projection matrix, and how its errors reach the camera."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array
+from .camera import Camera
+from .decomposition import decompose
+
+
+def homogeneous(xyz: Array) -> Array:
+    points = np.ones((*xyz.shape[:-1], 4))
+    points[..., :3] = xyz
+    return points
+
+
+def _equations(points: Array, uv: Array) -> Array:
+    """Two rows (..., 2N, 12) for each homogeneous point, which a perfect P sends to zero."""
+    rows = np.zeros((*uv.shape, 12))
+    rows[..., 0, 0:4] = rows[..., 1, 4:8] = points
+    rows[..., 8:] = -uv[..., None] * points[..., None, :]
+    return rows.reshape(*uv.shape[:-2], -1, 12)
+
+
+def linear_fit(xyz: Array, uv: Array) -> Array:
+    """The normalised DLT, of one set (N, 3) or a batch (M, N, 3), signed to face the points.
+
+    `xyz` is normalised already: see View.
+    """
+    middle = uv.mean(axis=-2, keepdims=True)
+    spread = np.abs(uv - middle).mean(axis=(-1, -2), keepdims=True)
+    spread[spread < 1e-100] = 1.0
+    points = homogeneous(xyz)
+    rows = _equations(points, (uv - middle) / spread)
+    P = np.linalg.eigh(rows.swapaxes(-1, -2) @ rows)[1][..., 0].reshape(*xyz.shape[:-2], 3, 4)
+    P[..., :2, :] = P[..., :2, :] * spread + middle.swapaxes(-1, -2) * P[..., 2:, :]
+    depths = points @ P[..., 2, :, None]
+    return P * np.where(np.sign(depths).sum(axis=-2, keepdims=True) < 0, -1.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class FreeFit:
+    """A least-squares P. `cofactor` (12, 12) is its covariance for noise of 1 px."""
+
+    P: Array
+    camera: Camera
+    jacobian: Array
+    cofactor: Array
+    squared_error: float
+
+    def sensitivity(self) -> Array:
+        """(11, 12): how P's entries move the centre, the turn about the world's axes, fx, fy,
+        cx, cy and delta."""
+        K, R, center = self.camera.K, self.camera.R, self.camera.center
+        dP = np.eye(12).reshape(12, 3, 4) / (self.P[2, :3] @ R[2])
+        K_inverse = np.linalg.inv(K)
+        d_center = -(dP @ np.append(center, 1.0)) @ K_inverse.T @ R
+        # d(K R) = K (U + W) R, with U upper triangular and W a turn, so W is in the lower half.
+        both = K_inverse @ dP[:, :, :3] @ R.T
+        lower = np.tril(both, -1)
+        U = both - lower + lower.swapaxes(1, 2)
+        d_turn = -np.column_stack([lower[:, 2, 1], -lower[:, 2, 0], lower[:, 1, 0]]) @ R
+        dK = K @ U - K * U[:, 2:, 2:]
+        d_intrinsics = dK[:, [0, 1, 0, 1], [0, 1, 2, 2]]
+        return np.column_stack([d_center, d_turn, d_intrinsics, self.delta_gradient()]).T
+
+    def delta_gradient(self) -> Array:
+        """The last row of `sensitivity`, alone because every frame needs it."""
+        fx, skew, cx, _, fy, cy = self.camera.K.ravel().tolist()[:6]
+        R, tangent = self.camera.R, skew / fx
+        K_inverse_T = np.array(
+            [
+                [1 / fx, 0.0],
+                [-tangent / fy, 1 / fy],
+                [tangent * cy / fy - cx / fx, -cy / fy],
+            ]
+        )
+        gradient = np.zeros((3, 4))
+        gradient[:, :3] = K_inverse_T @ np.array([[-tangent, 1.0], [1.0, tangent]]) @ R[:2]
+        return gradient.ravel() / ((1 + tangent**2) * (self.P[2, :3] @ R[2]))
+
+
+def refine(P: Array, xyz: Array, uv: Array, tolerance: float, steps: int = 25) -> FreeFit:
+    """Gauss-Newton on the reprojection error, from a P that faces the points.
+
+    Stops once a step moves the pixels by less than `tolerance`, RMS. Raises LinAlgError where
+    the points do not determine P.
+    """
+    points = homogeneous(xyz)
+    entries, step = P.ravel(), np.zeros(12)
+    cost = math.inf
+    for _ in range(steps):
+        rays = points @ (entries + step).reshape(3, 4).T
+        nearness = 1 / rays[:, 2:]
+        predicted = rays[:, :2] * nearness
+        residual = (uv - predicted).ravel()
+        new_cost = float(residual @ residual)
+        if not new_cost < cost:  # overshot
+            step = step / 4
+            continue
+        entries, cost = entries + step, new_cost
+        jacobian = _equations(points * nearness, predicted)
+        normal = jacobian.T @ jacobian
+        # P's scale is free: fix it, along the third row, at the size of that row's other terms.
+        third = entries[8:]
+        normal[8:, 8:] += third[:, None] * third * (normal[11, 11] / (third @ third))
+        cofactor = np.linalg.inv(normal)
+        gradient = residual @ jacobian
+        step = cofactor @ gradient
+        gain = float(step @ gradient)
+        if gain < len(xyz) * tolerance**2:
+            entries, cost = entries + step, max(cost - max(gain, 0.0), 0.0)
+            break
+    if not (cost < math.inf and 0 < (cofactor.diagonal() * normal.diagonal()).max() < 1e13):
+        raise np.linalg.LinAlgError("the points do not determine the matrix")
+    P = entries.reshape(3, 4)
+    camera = decompose(P)
+    if P[2, :3] @ camera.R[2] < 0:
+        camera = decompose(P, front=xyz.mean(axis=0))
+    return FreeFit(P, camera, jacobian, cofactor, cost)
