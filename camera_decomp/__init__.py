@@ -5,5 +5,14 @@ from .geometry.camera import Camera
 from .geometry.decomposition import decompose, decompose_many
 from .geometry.errors import CameraDecompError
 from .geometry.resection import resect
+from .tracking.tracker import Tracker
 
-__all__ = ["Calibration", "Camera", "CameraDecompError", "decompose", "decompose_many", "resect"]
+__all__ = [
+    "Calibration",
+    "Camera",
+    "CameraDecompError",
+    "Tracker",
+    "decompose",
+    "decompose_many",
+    "resect",
+]

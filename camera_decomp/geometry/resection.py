@@ -55,8 +55,11 @@ def resect(xyz: ArrayLike, uv: ArrayLike) -> Resection:
     Needs six or more points that are not on one plane. Wrong matches, and rows that hold NaN,
     are left out of `inliers`.
     """
-    view = View.of(xyz, uv, FEWEST_POINTS)
-    fit, inliers = robust_free_fit(view)
+    return resect_view(View.of(xyz, uv, FEWEST_POINTS))
+
+
+def resect_view(view: View) -> Resection:
+    fit, inliers = _robust_fit(view)
     count = int(inliers.sum())
     spare = 2 * count - 11
     # Six or seven points fit almost anything, so their residual is not taken at its word.
@@ -80,7 +83,7 @@ def resect(xyz: ArrayLike, uv: ArrayLike) -> Resection:
     return result
 
 
-def robust_free_fit(view: View) -> tuple[dlt.FreeFit, Mask]:
+def _robust_fit(view: View) -> tuple[dlt.FreeFit, Mask]:
     """The free fit to the rows that agree with each other, in the view's own coordinates."""
     require_distinct(view.xyz, FEWEST_POINTS)
     # Sheer distance must not let a wild row make the others look like a line.

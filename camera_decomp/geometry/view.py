@@ -1,7 +1,8 @@
 """One frame's 3D-2D correspondences, checked and conditioned for fitting."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,7 +65,10 @@ class View:
         rows[self.usable] = chosen
         return rows
 
-    @property
+    def with_pixels(self, uv: Array) -> "View":
+        return replace(self, uv=uv)
+
+    @cached_property
     def gate(self) -> float:
         """How far, in pixels, a right match may lie from a rough first guess."""
         spread = median(np.abs(self.uv - np.sort(self.uv, axis=0)[len(self.uv) // 2]).ravel())

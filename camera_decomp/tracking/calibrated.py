@@ -1,0 +1,75 @@
+"""Using a given calibration, while checking it against what is seen."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from ..geometry.consensus import no_consensus
+from ..geometry.errors import CameraDecompError
+from ..geometry.lens import Lens
+from ..geometry.view import View
+from .belief import ANY_LENS, CALIBRATION_SLACK, SURPRISING, gain, spread
+from .learned import LearnedLens
+from .noise import Noise
+from .observation import Observation
+from .search import NO_FIT, PoseFinder
+
+_MEMORY = 1 - 1 / 15
+_MISFIT_FRAMES = 3
+_BEYOND_CHANCE = 22.0  # a chi-square of six degrees of freedom passes this once in 1,000
+
+
+class CalibratedLens:
+    """Solves with the calibration. While it does not fit, a learned lens stands in for it."""
+
+    def __init__(self, lens: Lens, stand_in: LearnedLens, noise: Noise) -> None:
+        self.lens = lens
+        self.in_use = True
+        self._stand_in, self._noise = stand_in, noise
+        self._slack = spread(lens, CALIBRATION_SLACK)
+        self._tight = np.linalg.inv(self._slack)
+        self._loose = np.linalg.inv(spread(lens, ANY_LENS))
+        self._recent = np.zeros((6, 7))
+        self._drifted = False
+        self._misfits = 0
+
+    @property
+    def fits(self) -> bool:
+        return not self._drifted and self._misfits < _MISFIT_FRAMES
+
+    def observe(self, view: View, finder: PoseFinder) -> Observation:
+        seen = None
+        with suppress(*NO_FIT):
+            seen = Observation.of(finder.find(view, self.lens), np.zeros((6, 6)), self._noise)
+        if seen is not None:
+            self.in_use = True
+            if seen.free_gain < SURPRISING or seen.surprise(self._slack) < SURPRISING:
+                self._misfits = 0
+                self._compare(seen)
+                if not self._drifted:
+                    return seen
+            else:
+                seen.doubt(seen.free_step)
+        with suppress(CameraDecompError):
+            other = self._stand_in.observe(view, finder)
+            if seen is None or not other.skewed:  # no lens explains skew; delta reports that
+                self._misfits += 1
+                pool = self._stand_in.pool
+                if seen is None or (pool is not None and pool.determined):
+                    self.in_use = False
+                    return other
+        if seen is None:
+            raise no_consensus(0, len(view.xyz))
+        return seen
+
+    def _compare(self, seen: Observation) -> None:
+        """Pool recent frames, to find an error too small for any one of them to show."""
+        self._recent *= _MEMORY
+        self._recent[:, :6] += seen.fit.information / seen.variance
+        self._recent[:, 6] += seen.fit.gradient / seen.variance
+        information, gradient = self._recent[:, :6], self._recent[:, 6]
+        free_gain, error = gain(information, gradient, self._loose)
+        self._drifted = False
+        if free_gain > _BEYOND_CHANCE:
+            seen.doubt(error)
+            self._drifted = free_gain - gain(information, gradient, self._tight)[0] > SURPRISING

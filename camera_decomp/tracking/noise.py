@@ -1,0 +1,33 @@
+"""The pixel noise, estimated from residuals."""
+
+from ..geometry.view import View
+
+_ASSUMED_PX, _ASSUMED_WEIGHT = 0.5, 3.0
+_MOST_WEIGHT = 20.0  # degrees of freedom that the past counts for, so that a change shows at once
+_MEMORY = 0.9
+
+
+class Noise:
+    """Blends a frame's own residual with those of recent frames."""
+
+    def __init__(self) -> None:
+        self._squared_error = 0.0
+        self._freedom = 0.0
+
+    def variance(
+        self, view: View, count: int, squared_error: float = 0, freedom: float = 0
+    ) -> float:
+        """The variance of one pixel coordinate, for `count` points with this residual."""
+        if self._freedom > _ASSUMED_WEIGHT:
+            usual, weight = self._squared_error / self._freedom, min(self._freedom, _MOST_WEIGHT)
+        else:
+            usual, weight = (_ASSUMED_PX * view.pixel) ** 2, _ASSUMED_WEIGHT
+        total = freedom + weight
+        # Widened as Student's t is, since a variance from few residuals is itself unsure.
+        variance = (squared_error + weight * usual) / total * (1 + 2 / total)
+        # A fit absorbs most of the error of a handful of points, so they cannot vouch for less.
+        return max(variance, (view.pixel * max(1.2 / count, 0.01)) ** 2)
+
+    def record(self, squared_error: float, freedom: float) -> None:
+        self._squared_error = _MEMORY * self._squared_error + squared_error
+        self._freedom = _MEMORY * self._freedom + freedom
