@@ -28,6 +28,7 @@ LIBRARIES = [
     "matplotlib>=3.5",
     "numpy>=1.21",
     "opencv-python-headless>=4.7",
+    "pillow>=9",
     "PyYAML>=5.4",
     "reportlab>=3.6",
     "scipy>=1.8",
@@ -40,7 +41,7 @@ ros_is_sourced = "ROS_DISTRO" in os.environ
 setup(
     name=NAME,
     version="0.1.0",
-    description="Camera pose on TF from an uncalibrated camera, with uncertainty and a health figure",
+    description="Camera pose on TF from an uncalibrated camera, with its uncertainty",
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),

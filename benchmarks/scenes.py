@@ -4,9 +4,12 @@ import cv2
 import numpy as np
 
 from camera_decomp import Camera
+from camera_decomp.geometry.lens import Lens
 from camera_decomp.geometry.rotations import vector_from_rotation
 from camera_decomp.sim.camera import Conditions, SimCamera
 from camera_decomp.sim.trajectory import HandHeldPath
+from camera_decomp.vision.aruco import detect_markers
+from camera_decomp.vision.target import QUAD, Target, corner_target
 
 RATE_HZ = 30.0
 
@@ -41,3 +44,34 @@ def table(header: list[str], rows: list[list[str]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(row) + " |")
     print(flush=True)
+
+
+def hand_held_720p(
+    seed: int, range_m: tuple[float, float] = (0.4, 1.0), zoom: float = 1
+) -> SimCamera:
+    """A 70 degree webcam with barrel distortion; `zoom` scales its pixel count on each side."""
+    path = HandHeldPath(seed, corner_target().points.mean(axis=0), range_m)
+    size = round(1280 * zoom), round(720 * zoom)
+    return SimCamera(path, seed, size, 900 * zoom, Conditions(k1=-0.15))
+
+
+class MarkerPeer:
+    """What a user of OpenCV would write: sub-pixel detectMarkers, then a calibrated solvePnP."""
+
+    def __init__(self, target: Target, lens: Lens) -> None:
+        self.lens = lens
+        self.corners = {
+            marker_id: board.world(middle + QUAD * board.marker_share / 2)
+            for board in target.boards
+            for marker_id, middle in zip(board.ids, board.marker_grid)
+        }
+
+    def locate(self, gray: np.ndarray) -> Camera | None:
+        found = [m for m in detect_markers(gray, "4x4_50", subpixel=True) if m[0] in self.corners]
+        if len(found) < 2:
+            return None
+        xyz = np.vstack([self.corners[marker_id] for marker_id, _ in found])
+        uv = np.vstack([quad for _, quad in found])
+        K, D = self.lens.K, self.lens.D
+        _, turn, shift = cv2.solvePnP(xyz, uv, K, D, flags=cv2.SOLVEPNP_SQPNP)
+        return opencv_camera(K, *cv2.solvePnPRefineLM(xyz, uv, K, D, turn, shift))

@@ -66,7 +66,8 @@ class SimCamera:
     def built(self, xyz: Array) -> Array:
         """Where nominal points really are on a target whose walls meet at `fold_deg`."""
         angle = math.radians(self.conditions.fold_deg)
-        return xyz @ np.array([[1, 0, 0], [math.cos(angle), math.sin(angle), 0], [0, 0, 1]])
+        swung = xyz @ np.array([[1, 0, 0], [math.cos(angle), math.sin(angle), 0], [0, 0, 1]])
+        return np.where(np.abs(xyz[:, :1]) < 1e-9, swung, xyz)  # the wall x = 0 alone
 
     def row_delay(self, v: Array) -> Array:
         """When each row is exposed, as a share of the readout after the middle row."""

@@ -17,7 +17,7 @@ from .fit import Fit, Pose, adjust
 from .noise import Noise
 from .observation import Observation
 from .pool import LensPool
-from .search import NO_FIT, PoseFinder, sample_pose
+from .search import MAY_FLIP, NO_FIT, PoseFinder, sample_pose
 
 # Frames in a row that must agree on another lens before the old one is given up. A shaken rolling
 # shutter can pass for another camera, though not for a zoom, so that takes longer.
@@ -111,7 +111,12 @@ class LearnedLens:
             self._replace(pool)
         else:
             self._challenger, self._patience = pool, patience
-        return found
+        # One flat view is weak evidence against a lens that many frames agreed on.
+        convincing = pool.determined and (found.thickness > MAY_FLIP or pool.frames > 1)
+        if seen is None or convincing:
+            return found
+        seen.doubt(seen.free_step)
+        return seen
 
     def _beliefs(
         self, view: View, free: Resection | None, pool_is_untried: bool

@@ -1,0 +1,87 @@
+"""The one place that knows how OpenCV's aruco module differs between versions."""
+
+from functools import cache
+from typing import Any
+
+import cv2
+import numpy as np
+
+from ..geometry.arrays import Array
+from ..geometry.errors import CameraDecompError, MalformedInputError
+from .images import Gray
+
+# Tag 0 of each family as the AprilTag authors print it, top row first, 1 for white.
+_OFFICIAL_TAG_ZERO = {
+    "16h5": "0010 0011 0001 1011",
+    "25h9": "10101 01011 10010 11111 10001",
+    "36h11": "110101 011101 011000 101000 010110 000100",
+}
+_OPENCV_NAMES = {
+    **{f"{n}x{n}_{m}": f"DICT_{n}X{n}_{m}" for n in (4, 5, 6, 7) for m in (50, 100, 250, 1000)},
+    **{family: f"DICT_APRILTAG_{family}" for family in _OFFICIAL_TAG_ZERO},
+    "aruco_original": "DICT_ARUCO_ORIGINAL",
+}
+
+
+def family_name(text: str) -> str:
+    """Our name for a family, from ours, OpenCV's or AprilTag's."""
+    name = text.strip().lower().removeprefix("dict_").removeprefix("apriltag_").removeprefix("tag")
+    if name not in _OPENCV_NAMES:
+        raise MalformedInputError(
+            f"the marker family {text[:40]!r} is unknown: use 4x4_50 to 7x7_1000, "
+            f"aruco_original, {', '.join(_OFFICIAL_TAG_ZERO)}"
+        )
+    return name
+
+
+def _module() -> Any:
+    if not hasattr(cv2, "aruco"):
+        raise CameraDecompError(
+            "this OpenCV has no aruco module: install python3-opencv, or opencv-python 4.7 or later"
+        )
+    return cv2.aruco
+
+
+@cache
+def _dictionary(family: str) -> Any:
+    aruco = _module()
+    return aruco.getPredefinedDictionary(getattr(aruco, _OPENCV_NAMES[family]))
+
+
+def marker_count(family: str) -> int:
+    return len(_dictionary(family).bytesList)
+
+
+def marker_cells(family: str, marker_id: int) -> Gray:
+    """The marker as OpenCV draws it, one pixel to a cell, black border included; 1 is white."""
+    aruco, dictionary = _module(), _dictionary(family)
+    draw = getattr(aruco, "generateImageMarker", None) or aruco.drawMarker
+    return draw(dictionary, int(marker_id), dictionary.markerSize + 2) // 255
+
+
+@cache
+def quarter_turns_to_upright(family: str) -> int:
+    """How often np.rot90 turns OpenCV's drawing of a tag into the official one."""
+    if family not in _OFFICIAL_TAG_ZERO:
+        return 0
+    official = [list(map(int, row)) for row in _OFFICIAL_TAG_ZERO[family].split()]
+    drawn = marker_cells(family, 0)[1:-1, 1:-1]
+    return next(turns for turns in range(4) if np.array_equal(np.rot90(drawn, turns), official))
+
+
+def detect_markers(gray: Gray, family: str, subpixel: bool = False) -> list[tuple[int, Array]]:
+    """Each marker's id and corners (4, 2), clockwise from the top left of OpenCV's drawing."""
+    aruco, dictionary = _module(), _dictionary(family)
+    # OpenCV 4.6 has DetectorParameters() too, but using what it returns crashes the process.
+    modern = hasattr(aruco, "ArucoDetector")
+    parameters = aruco.DetectorParameters() if modern else aruco.DetectorParameters_create()
+    if subpixel:
+        parameters.cornerRefinementMethod = aruco.CORNER_REFINE_SUBPIX
+    # At its default, newer versions merge a marker with the chessboard square around it.
+    parameters.minMarkerDistanceRate = 0.05
+    if modern:
+        corners, ids, _ = aruco.ArucoDetector(dictionary, parameters).detectMarkers(gray)
+    else:
+        corners, ids, _ = aruco.detectMarkers(gray, dictionary, parameters=parameters)
+    found = [] if ids is None else zip(np.ravel(ids).tolist(), corners)
+    return [(marker_id, quad.reshape(4, 2).astype(float)) for marker_id, quad in found]

@@ -1,0 +1,221 @@
+"""From a grey image to the target's 3D-2D correspondences."""
+
+from collections import defaultdict
+from contextlib import suppress
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ..geometry import dlt
+from ..geometry.arrays import Array, Mask
+from ..geometry.errors import CameraDecompError
+from ..geometry.view import flatness
+from . import aruco, saddles
+from .boards import BoardTrack
+from .edges import refine_quad
+from .images import Gray
+from .target import QUAD, Target
+
+_SEARCH_EVERY = 10  # frames, while a board is missing that may be in view
+_KEPT_SHARE = 0.75  # fewer of the last frame's corners than this means that they were lost
+
+Quads = dict[tuple[str, int], Array]
+Corners = dict[BoardTrack, tuple[Array, Mask]]
+
+
+class Detection(NamedTuple):
+    """World points (N, 3) and their pixels (N, 2), with (0, 0) the middle of the first pixel."""
+
+    xyz: Array
+    uv: Array
+
+
+class Detector:
+    """Searches for markers, then follows the boards' corners, which is far quicker.
+
+    `ignored_ids` holds the markers of the last search that are not the target's, and
+    `duplicate_ids` those left out because they were seen in two places.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self.searches = 0
+        self.ignored_ids: list[int] = []
+        self.duplicate_ids: list[int] = []
+        self._target = target
+        self._tracks = [BoardTrack(board, target.boards) for board in target.boards]
+        self._known = {(b.family, i) for b in target.boards for i in b.ids}
+        self._known |= {(marker.family, marker.id) for marker in target.markers}
+        self._velocities: dict[BoardTrack, Array] = {}
+        self._count = 0
+        self._since_search = 0
+
+    def detect(self, gray: Gray) -> Detection:
+        with np.errstate(all="ignore"):
+            corners, quads = self._boards(gray)
+            parts = [(t.board.points[found], uv[found]) for t, (uv, found) in corners.items()]
+            parts += self._single_markers(gray, quads)
+        xyz, uv = zip((np.empty((0, 3)), np.empty((0, 2))), *parts)
+        return Detection(np.concatenate(xyz), np.concatenate(uv))
+
+    def _boards(self, gray: Gray) -> tuple[Corners, Quads]:
+        before = {track: track.frames for track in self._tracks if track.frames is not None}
+        for track, velocity in self._velocities.items():
+            track.frames = before[track] + velocity
+        corners = _settle(gray, list(before), self._count)
+        lost = not corners or _total(corners) < _KEPT_SHARE * self._count
+        self._since_search += 1
+        due = self._since_search >= _SEARCH_EVERY
+        quads: Quads = {}
+        if lost or self._target.markers or (due and self._may_show_more(gray, corners)):
+            quads = self._search(gray)
+            fresh = [t for t in self._tracks if (lost or t not in corners) and _place(t, quads)]
+            corners = {t: c for t, c in corners.items() if t not in fresh} | _settle(gray, fresh)
+            corners |= _settle(gray, self._place_by_the_others(gray, corners))
+            before = {track: frames for track, frames in before.items() if track not in fresh}
+        elif due:
+            self._since_search = 0
+        self._velocities = {t: t.frames - before[t] for t in corners if t in before}
+        self._count = _total(corners)
+        return {track: corners[track] for track in self._tracks if track in corners}, quads
+
+    def _search(self, gray: Gray) -> Quads:
+        self.searches, self._since_search = self.searches + 1, 0
+        places = defaultdict(list)
+        for family in sorted({family for family, _ in self._known}):
+            for marker_id, quad in aruco.detect_markers(gray, family):
+                places[family, marker_id].append(quad)
+        self.ignored_ids = sorted(key[1] for key in places.keys() - self._known)
+        quads, self.duplicate_ids = {}, []
+        for key in sorted(places.keys() & self._known):
+            # One marker can be reported twice, by two outlines a few pixels apart.
+            first = max(places[key], key=lambda quad: np.ptp(quad, axis=0).sum())
+            if np.abs(np.array(places[key]) - first).max() < np.ptp(first, axis=0).max() / 3:
+                quads[key] = first
+            else:
+                self.duplicate_ids.append(key[1])
+        return quads
+
+    def _may_show_more(self, gray: Gray, corners: Corners) -> bool:
+        if len(corners) == len(self._tracks):
+            return False
+        expected = self._expected(gray, corners)
+        return expected is None or bool(expected)
+
+    def _expected(self, gray: Gray, corners: Corners) -> dict[BoardTrack, Array] | None:
+        """The missing boards that face the camera from within its image, with their corners'
+        pixels. None where the boards in view are too few to tell."""
+        if len(corners) < 2:
+            return None
+        xyz = np.concatenate([track.board.points[found] for track, (_, found) in corners.items()])
+        uv = np.concatenate([uv[found] for uv, found in corners.values()])
+        origin, size = xyz.mean(axis=0), np.ptp(xyz)
+        with suppress(CameraDecompError, np.linalg.LinAlgError):
+            if len(xyz) >= 8 and flatness(xyz)[0] > 0.05:
+                P = dlt.linear_fit((xyz - origin) / size, uv)
+                center = origin - size * np.linalg.solve(P[:, :3], P[:, 3])
+                expected = {}
+                for track in self._tracks:
+                    if track not in corners and track.board.placement.faces(center):
+                        rays = dlt.homogeneous((track.board.points - origin) / size) @ P.T
+                        pixels = rays[:, :2] / rays[:, 2:]
+                        inside = ((pixels > 0) & (pixels < gray.shape[::-1])).all(axis=1)
+                        if inside.any() and (rays[:, 2] > 0).all():
+                            expected[track] = pixels
+                return expected
+        return None
+
+    def _place_by_the_others(self, gray: Gray, corners: Corners) -> list[BoardTrack]:
+        """A board too slanted for the marker search can still be followed."""
+        missing = len(corners) < len(self._tracks)
+        expected = (self._expected(gray, corners) if missing else None) or {}
+        for track, pixels in expected.items():
+            with suppress(np.linalg.LinAlgError):
+                track.place(track.board.corner_grid, pixels)
+        return [track for track in expected if track.frames is not None]
+
+    def _single_markers(self, gray: Gray, quads: Quads) -> list[tuple[Array, Array]]:
+        parts = []
+        for marker in self._target.markers:
+            quad = quads.get((marker.family, marker.id))
+            if quad is not None:
+                quad = refine_quad(gray, quad, len(aruco.marker_cells(marker.family, marker.id)))
+            if quad is not None:
+                turns = aruco.quarter_turns_to_upright(marker.family)
+                parts.append((marker.points, np.roll(quad, -turns, axis=0)))
+        return parts
+
+
+def _total(corners: Corners) -> int:
+    return sum(int(np.count_nonzero(found)) for _, found in corners.values())
+
+
+def _place(track: BoardTrack, quads: Quads) -> bool:
+    board = track.board
+    seen = [
+        (middle, quads[board.family, i])
+        for i, middle in zip(board.ids, board.marker_grid)
+        if (board.family, i) in quads
+    ]
+    if not seen:
+        return False
+    grid = np.concatenate([middle + QUAD * board.marker_share / 2 for middle, _ in seen])
+    uv = np.concatenate([quad for _, quad in seen])
+    if len(seen) > 2:  # a stray marker that happens to have one of the board's ids
+        side_px = float(np.median([np.linalg.norm(quad[0] - quad[1]) for _, quad in seen]))
+        homography, agree = cv2.findHomography(grid, uv, cv2.RANSAC, side_px)
+        if homography is not None:
+            grid, uv = grid[agree.ravel() > 0], uv[agree.ravel() > 0]
+    with suppress(np.linalg.LinAlgError):
+        track.place(grid, uv)
+        return True
+    return False
+
+
+def _settle(gray: Gray, tracks: list[BoardTrack], enough: int | None = None) -> Corners:
+    """Measure the placed boards' corners, and again from there while that finds more."""
+    enough = enough or sum(track.count for track in tracks)
+    corners: Corners = {}
+    for _ in range(4):
+        count = _total(corners)
+        corners = _measure(gray, tracks)
+        tracks = list(corners)
+        if not count < _total(corners) < enough:
+            break
+    return corners
+
+
+def _measure(gray: Gray, tracks: list[BoardTrack]) -> Corners:
+    """One pass. A board none of whose corners can be vouched for is marked as lost."""
+    windows = [t.frames[: t.count] * (t.reach, t.reach, 1) for t in tracks if t.frames is not None]
+    if not windows:
+        return {}
+    polarity = np.concatenate([track.polarity for track in tracks])
+    all_uv, all_found = saddles.refine(gray, np.concatenate(windows), polarity)
+    corners, start = {}, 0
+    for track in tracks:
+        uv, found = all_uv[start : start + track.count], all_found[start : start + track.count]
+        start += track.count
+        with suppress(np.linalg.LinAlgError):
+            if found.any():
+                track.follow(uv, found)
+                found = found & track.vouched(gray)
+                if np.count_nonzero(found) >= 2:
+                    corners[track] = uv, found
+        if track not in corners:
+            track.frames = None
+    return corners
+
+
+def annotate(gray: Gray, detection: Detection) -> Gray:
+    """A BGR copy of the image, with the detected corners ringed and counted."""
+    picture = cv2.cvtColor(gray, cv2.COLOR_GRAY2BGR)
+    unit, green, red = max(gray.shape[1] // 640, 1), (0, 220, 0), (0, 0, 255)
+    for u, v in np.rint(detection.uv).astype(int).tolist():
+        cv2.circle(picture, (u, v), 4 * unit, green, unit, cv2.LINE_AA)
+    count = len(detection.uv)
+    label, colour = (f"{count} corners", green) if count else ("target not found", red)
+    cv2.putText(
+        picture, label, (8 * unit, 22 * unit), cv2.FONT_HERSHEY_SIMPLEX, 0.6 * unit, colour, unit
+    )
+    return np.asarray(picture, dtype=np.uint8)
