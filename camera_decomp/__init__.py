@@ -1,18 +1,53 @@
 """Camera pose and skew from projection matrices or 3D-2D correspondences."""
 
-from .geometry.calibration import Calibration
-from .geometry.camera import Camera
-from .geometry.decomposition import decompose, decompose_many
-from .geometry.errors import CameraDecompError
-from .geometry.resection import resect
-from .tracking.tracker import Tracker
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .formats.calibrations import load_calibration, save_calibration
+    from .geometry.calibration import Calibration
+    from .geometry.camera import Camera
+    from .geometry.decomposition import decompose, decompose_many
+    from .geometry.errors import CameraDecompError
+    from .geometry.resection import resect
+    from .ros.clouds import correspondence_cloud
+    from .tracking.tracker import Tracker
 
 __all__ = [
     "Calibration",
     "Camera",
     "CameraDecompError",
     "Tracker",
+    "correspondence_cloud",
     "decompose",
     "decompose_many",
+    "load_calibration",
     "resect",
+    "save_calibration",
 ]
+
+# Imported on first use: the executables must limit BLAS's threads before numpy is loaded, and
+# the library must work without ROS.
+_HOMES = {
+    "Calibration": "geometry.calibration",
+    "Camera": "geometry.camera",
+    "CameraDecompError": "geometry.errors",
+    "Tracker": "tracking.tracker",
+    "correspondence_cloud": "ros.clouds",
+    "decompose": "geometry.decomposition",
+    "decompose_many": "geometry.decomposition",
+    "load_calibration": "formats.calibrations",
+    "resect": "geometry.resection",
+    "save_calibration": "formats.calibrations",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

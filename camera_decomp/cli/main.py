@@ -1,24 +1,28 @@
 """Entry point: picks the subcommand and turns refusals into exit codes."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
 
 from ..geometry.errors import CameraDecompError
-
-# Each module has register(subparsers), which sets `run`: a function from arguments to exit code.
-COMMANDS: tuple = ()
+from ..ros.processes import use_one_thread
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    use_one_thread()
+    from . import decompose, demo, resect, target, track
+
     parser = argparse.ArgumentParser(
         prog="camera-decomp", description="Camera pose and skew, with no calibration step."
     )
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in COMMANDS:
+    for command in (demo, decompose, resect, track, target):
         command.register(subparsers)
     arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
+        sys.stdout.reconfigure(errors="replace")
     try:
         code = arguments.run(arguments)
         sys.stdout.flush()

@@ -87,7 +87,7 @@ class Entry:
             shape = self.need("rows").integer(), self.need("cols").integer()
             if min(shape) < 0 or max(shape) > 2**31 or math.prod(shape) != values.size:
                 raise self.error(
-                    f"{shape[0]} rows of {shape[1]} do not match the {values.size} numbers in data: "
+                    f"data has {values.size} numbers, not {shape[0]} rows of {shape[1]}: "
                     "look for a missing number or a decimal comma"
                 )
             return values.reshape(shape)
@@ -116,7 +116,7 @@ def parse_documents(text: str, source: str) -> list[Entry]:
         return [Entry(_xml(text, source), source)]
     if text.lstrip().startswith(("{", "[")):
         try:
-            return [Entry(_json(text, source), source)]
+            return [parse_json(text, source)]
         except json.JSONDecodeError as error:
             if len(text) > MAX_YAML_BYTES:  # else it may be YAML, which allows comments and more
                 raise MalformedInputError(f"{source}, line {error.lineno}: {error.msg}") from None
@@ -127,7 +127,8 @@ def too_deep(source: str) -> InputTooLargeError:
     return InputTooLargeError(f"{source}: it is nested past the limit of {MAX_DEPTH}: flatten it")
 
 
-def _json(text: str, source: str) -> Any:
+def parse_json(text: str, source: str) -> Entry:
+    """Raises JSONDecodeError, since the caller may know another syntax to try."""
     try:
         root = json.loads(text, parse_int=float)
     except RecursionError:
@@ -142,7 +143,7 @@ def _json(text: str, source: str) -> Any:
         level = [child for group in groups for child in group if isinstance(child, dict | list)]
     if level:
         raise too_deep(source)
-    return root
+    return Entry(root, source)
 
 
 class _Text(str):
@@ -155,6 +156,13 @@ class _List(list):
 
 class _Dict(dict):
     line = 0
+
+
+def text_at(text: str, line: int) -> str:
+    """Text whose line an Entry will name in its errors."""
+    placed = _Text(text)
+    placed.line = line
+    return placed
 
 
 def _yaml(text: str, source: str) -> list[Any]:
@@ -175,8 +183,7 @@ def _yaml(text: str, source: str) -> list[Any]:
                 stack.append(_List())
                 stack[-1].line = line
             elif isinstance(event, yaml.ScalarEvent):
-                stack[-1].append(_Text(event.value))
-                stack[-1][-1].line = line
+                stack[-1].append(text_at(event.value, line))
             elif isinstance(event, yaml.CollectionEndEvent):
                 done = stack.pop()
                 stack[-1].append(

@@ -39,12 +39,7 @@ class View:
     @classmethod
     def of(cls, xyz: ArrayLike, uv: ArrayLike, fewest: int) -> "View":
         """Leave out rows that are not finite, and refuse fewer than `fewest` distinct points."""
-        xyz, uv = _table(xyz, 3, "xyz"), _table(uv, 2, "uv")
-        if len(xyz) != len(uv):
-            raise MalformedInputError(
-                f"there are {len(xyz)} world points but {len(uv)} pixels: give one pixel for each"
-            )
-        check_point_count(len(xyz))
+        xyz, uv = point_pairs(xyz, uv)
         usable = (np.abs(np.concatenate([xyz, uv], axis=1)) < _LARGEST_VALUE).all(axis=1)
         unusable = len(usable) - int(np.count_nonzero(usable))
         if unusable:
@@ -75,6 +70,16 @@ class View:
         return max(4 * self.pixel, 0.03 * spread)
 
 
+def point_pairs(xyz: ArrayLike, uv: ArrayLike) -> tuple[Array, Array]:
+    xyz, uv = _table(xyz, 3, "xyz"), _table(uv, 2, "uv")
+    if len(xyz) != len(uv):
+        raise MalformedInputError(
+            f"there are {len(xyz)} world points but {len(uv)} pixels: give one pixel for each"
+        )
+    check_point_count(len(xyz))
+    return xyz, uv
+
+
 def check_point_count(count: int) -> None:
     if count > MAX_POINTS:
         raise InputTooLargeError(
@@ -88,6 +93,8 @@ def require_distinct(xyz: Array, fewest: int, unusable: int = 0) -> None:
         distinct.update(map(tuple, xyz[start : start + 8].tolist()))
         if len(distinct) >= fewest:
             return
+    if not distinct and not unusable:
+        raise TooFewPointsError("there are no points: the input is empty, or the target is lost")
     ignored = f" ({unusable} rows hold NaN or infinity)" if unusable else ""
     raise TooFewPointsError(
         f"too few points: {len(distinct)} distinct{ignored}, and at least {fewest} are needed; "

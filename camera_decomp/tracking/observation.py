@@ -49,13 +49,21 @@ class Observation:
         residual = max(fit.squared_error - fall, 0.0), max(2 * fit.count - 6 - absorbed, 0.0)
         variance = noise.variance(fit.view, fit.count, *residual)
         if belief is not None:  # the lens was fitted to this very frame, which narrows it
-            lens_covariance = np.linalg.inv(
-                np.linalg.inv(lens_covariance) + fit.information / variance
-            )
+            information = np.linalg.inv(lens_covariance) + fit.information / variance
+            lens_covariance = np.linalg.inv(information)
         skew = measure_skew(fit, thickness, lens_covariance, noise)
         return cls(
-            fit, rival, thickness, variance, residual, fall / variance, step, skew, fit.lens, lens_covariance
-        )  # fmt: skip
+            fit,
+            rival,
+            thickness,
+            variance,
+            residual,
+            fall / variance,
+            step,
+            skew,
+            fit.lens,
+            lens_covariance,
+        )
 
     @property
     def skewed(self) -> bool:

@@ -53,7 +53,7 @@ class LensPool:
         return self.frames >= _EARLY_VIEWS and self.determined
 
     def after_zoom(self) -> "LensPool":
-        """A new pool that keeps what a zoom or refocus leaves alone: the pixels and their middle."""
+        """A new pool that keeps what a zoom leaves alone: the aspect and the principal point."""
         return LensPool(self.lens, self.covariance + spread(self.lens, AFTER_ZOOM))
 
     def add(self, fit: Fit, variance: float) -> None:

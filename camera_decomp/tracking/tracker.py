@@ -132,12 +132,17 @@ class Tracker:
         self._finder.remember(seen.fit)
         self._noise.record(*seen.residual)
         flat = seen.thickness < resection.NEARLY_FLAT or seen.fit.count < resection.FEWEST_POINTS
-        if flat and seen.lens_covariance[0, 0] > (resection.LOOSE_FOCAL * seen.lens.K[0, 0]) ** 2:
+        pool = None if self._calibrated else self._learned.pool
+        if flat and pool is not None and pool.focal_sigma > resection.LOOSE_FOCAL:
             raise CoplanarPointsError(
                 "the view is flat and the focal length is not known yet: show another face of the "
                 "target, tilt it to several angles, or give a calibration"
             )
         return seen
+
+    @property
+    def image_size(self) -> tuple[int, int] | None:
+        return self._image_size
 
     @property
     def _wrong_size(self) -> bool:

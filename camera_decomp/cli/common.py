@@ -1,0 +1,111 @@
+"""What the subcommands share: options, notes, and a camera in words."""
+
+import argparse
+import math
+import sys
+from pathlib import Path
+from typing import IO, Any
+
+from ..formats.results import CsvWriter, JsonWriter, Record, Writer
+from ..tracking.health import SkewLimits
+
+PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+
+
+def note(message: str) -> None:
+    print(printable(message), file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """Names come from files, and must not be able to steer the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def positive(text: str) -> float:
+    if not 0 < float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"{text} must be a positive number")
+    return float(text)
+
+
+def output_path(text: str) -> str:
+    """Checked before the work is done, not after."""
+    if text != "-" and (Path(text).is_dir() or not Path(text).expanduser().parent.is_dir()):
+        raise argparse.ArgumentTypeError(f"{text} must be a file in a folder that exists")
+    return text
+
+
+def add_plot_option(parser: argparse.ArgumentParser, shows: str) -> None:
+    def plot_path(text: str) -> str:
+        if not text.lower().endswith(PLOT_FORMATS):
+            raise argparse.ArgumentTypeError(f"{text} must end in {', '.join(PLOT_FORMATS)}")
+        return output_path(text)
+
+    parser.add_argument("--plot", metavar="FILE", type=plot_path, help=f"draw {shows}")
+
+
+def add_format_options(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument("--json", action="store_true", help="print a JSON list")
+    group.add_argument("--csv", action="store_true", help="print a CSV table")
+    return group
+
+
+def chosen_writer(arguments: argparse.Namespace) -> Writer:
+    kind = JsonWriter if arguments.json else CsvWriter if arguments.csv else TextWriter
+    return kind(sys.stdout)
+
+
+def skew_verdict(delta: float | None, sigma: float | None) -> str:
+    level, message = SkewLimits().verdict(delta, sigma)
+    return f"{level.name}: {message}"
+
+
+def numbers(values: Any, digits: int = 9) -> str:
+    """To `digits` digits of the largest, so that rounding dust prints as 0."""
+    largest = max(map(abs, values))
+    decimals = min(digits - 1 - math.floor(math.log10(largest)), 12) if largest else 0
+    return "  ".join(f"{round(value, max(decimals, 4)) + 0.0:.12g}" for value in values)
+
+
+class TextWriter:
+    def __init__(self, file: IO[str]) -> None:
+        self._file = file
+
+    def write(self, record: Record) -> None:
+        if record["K"] is None:  # the reason has gone to standard error
+            return
+        (fx, skew, cx), (_, fy, cy), _ = record["K"]
+        sigma = record.get("delta_sigma_deg")
+        rows = [
+            (
+                "intrinsics",
+                f"fx {fx:.7g}  fy {fy:.7g}  cx {cx:.7g}  cy {cy:.7g}  skew {round(skew, 6) + 0.0:.4g}",
+            ),
+            ("center", f"{numbers(record['center'], 7)}   (the camera's position in the world)"),
+            ("t", f"{numbers(record['t'], 7)}   (-R center; not the position)"),
+            *zip(
+                ("R, from world", "", ""),
+                ("  ".join(f"{round(v, 6) + 0.0:9.6f}" for v in row) for row in record["R"]),
+            ),
+            (
+                "quaternion",
+                f"{numbers(record['quaternion_xyzw'], 6)}   (x y z w of the camera in the world)",
+            ),
+            (
+                "angles, deg",
+                "  ".join(f"{a} {record[a + '_deg']:.4f}" for a in ("pan", "tilt", "swing")),
+            ),
+            (
+                "delta, deg",
+                f"{round(record['delta_deg'], 4) + 0.0:.4f}{'' if sigma is None else f' +- {sigma:.4f}'}   {record['verdict']}",
+            ),
+        ]
+        if record["mirrored"]:
+            rows.append(
+                ("mirrored", "yes: the world or the image is left-handed, so fy is negative")
+            )
+        print(printable(record["name"]), file=self._file)
+        print("".join(f"  {label:15}{text}\n" for label, text in rows), file=self._file)
+
+    def close(self) -> None:
+        pass

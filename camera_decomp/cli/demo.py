@@ -1,0 +1,138 @@
+"""camera-decomp demo: the nodes as real ROS 2 processes, watched from /tf and /diagnostics."""
+
+import argparse
+import math
+import os
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from typing import Any
+
+from ..geometry.errors import CameraDecompError
+from ..ros import processes
+from ..ros.setup_wheels import ensure_ros
+from ..ros.targets import load_target
+from ..tracking.health import Level
+from ..vision.capture import check_readable, device_path
+from . import plots
+from .common import add_plot_option, note, positive
+
+_START_UP_S = 30.0
+_LINE_EVERY_S = 0.5
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser("demo", help="run the nodes on loopback and watch the pose")
+    add = parser.add_argument
+    add("--duration", type=positive, default=10.0, metavar="SECONDS", help="default: %(default)g")
+    add_plot_option(parser, "the path beside the truth, and delta over time")
+    add("--camera", metavar="DEVICE_OR_FILE", help="a USB camera or a video, not the simulator")
+    add("--target", metavar="FILE", default="", help="default: the printed corner")
+    add(
+        "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
+    )
+    add("--calibration", metavar="FILE", default="", help="default: learn the lens")
+    parser.set_defaults(run=run)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    points = load_target(arguments.target, arguments.target_scale).points
+    target = {"target": arguments.target, "target_scale": arguments.target_scale}
+    nodes: dict[str, dict] = {
+        "decomp_node": {"input": "correspondences", "calibration_file": arguments.calibration},
+        "detector_node": target,
+    }
+    if arguments.camera:
+        check_readable(device_path(arguments.camera))
+        nodes["usb_camera_node"] = {"device": arguments.camera}
+    else:
+        nodes["sim_camera_node"] = target
+    processes.stay_on_loopback()
+    ensure_ros()
+    namespace, display = f"demo_{os.getpid()}", _Display()
+    note(f"Starting {', '.join(nodes)} on loopback, in ROS domain {os.environ['ROS_DOMAIN_ID']}.")
+    children = {
+        name: processes.start(
+            processes.node_command(name, namespace, parameters), stdout=sys.stderr
+        )
+        for name, parameters in nodes.items()
+    }
+    try:
+        statuses = _watch(namespace, children, display, arguments.duration)
+    finally:
+        processes.stop(*children.values())
+    display.summarise(statuses)
+    if not display.totals["poses"]:
+        raise CameraDecompError("no pose came: the statuses above say why")
+    if arguments.plot:
+        plots.path(arguments.plot, display.trace, points)
+    return 0
+
+
+def _watch(
+    namespace: str, children: dict[str, subprocess.Popen], display: "_Display", duration_s: float
+) -> dict[str, Any]:
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    from ..ros.demo_client import DemoClient
+
+    signals = processes.catch_stop_signals()
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        client, executor = DemoClient(namespace), SingleThreadedExecutor()
+        executor.add_node(client)
+        end_s, running = time.monotonic() + _START_UP_S, False
+        while time.monotonic() < end_s and not signals:
+            executor.spin_once(timeout_sec=0.1)
+            if not running and (client.arrivals or client.has_verdict):  # the clock starts here
+                end_s, running = time.monotonic() + duration_s, True
+            while client.arrivals:
+                display.show(client.arrivals.popleft(), client.delta, client.delta_sigma)
+            for name, child in children.items():
+                if child.poll():
+                    raise CameraDecompError(f"{name} stopped: its message is above")
+            if client.video_has_ended:
+                break
+        return client.statuses
+    finally:
+        rclpy.shutdown()
+
+
+class _Display:
+    def __init__(self) -> None:
+        self.trace = plots.Trace()
+        self.totals: dict[str, float] = defaultdict(float)
+        self._first_s = self._last_s = self._next_line_s = 0.0
+
+    def show(self, arrival: Any, delta: float | None, sigma: float | None) -> None:
+        if not self.totals["poses"]:
+            self._first_s = arrival.time_s
+            print("time s      x m      y m      z m   delta deg   error mm   error deg")
+        self.totals["poses"] += 1
+        self._last_s = time_s = arrival.time_s - self._first_s
+        delta = None if sigma is None else delta
+        self.trace.add(time_s, arrival.center, delta, sigma, arrival.truth)
+        errors = ""
+        if math.isfinite(arrival.error_m):
+            self.totals["compared"] += 1
+            self.totals["square_m"] += arrival.error_m**2
+            self.totals["square_deg"] += arrival.error_deg**2
+            errors = f"{1000 * arrival.error_m:11.2f}{arrival.error_deg:12.3f}"
+        if time_s >= self._next_line_s:
+            self._next_line_s = time_s + _LINE_EVERY_S
+            position = "".join(f"{value:9.4f}" for value in arrival.center)
+            skew = "-" if delta is None else f"{math.degrees(delta):.3f}"
+            print(f"{time_s:6.1f}{position}{skew:>12}{errors}", flush=True)
+
+    def summarise(self, statuses: dict[str, Any]) -> None:
+        print(f"\nSummary: {self.totals['poses']:.0f} poses on /tf in {self._last_s:.1f} s")
+        if count := self.totals["compared"]:
+            metres, degrees = (
+                math.sqrt(self.totals[key] / count) for key in ("square_m", "square_deg")
+            )
+            print(f"  RMS error against the truth: {1000 * metres:.2f} mm, {degrees:.3f} deg")
+        for name, status in sorted(statuses.items()):
+            print(f"  {Level(ord(status.level)).name:6}{name}: {status.message}")

@@ -1,0 +1,126 @@
+"""The pictures that --plot draws."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..formats.files import replacing
+from ..geometry.arrays import Array, Mask
+from ..geometry.camera import Camera
+
+_MOST_SAMPLES = 4000
+_MOST_CAMERAS, _MOST_LABELS = 500, 20
+_NOWHERE = (np.nan,) * 3
+
+
+class Trace:
+    """Poses over time. Once full it keeps every other one, so a long run takes no more memory."""
+
+    def __init__(self) -> None:
+        self.rows: list[tuple] = []
+        self._seen, self._stride = 0, 1
+
+    def add(
+        self,
+        time_s: float,
+        center: Sequence[float] | None,
+        delta: float | None,
+        delta_sigma: float | None,
+        truth: Sequence[float] = _NOWHERE,
+    ) -> None:
+        if self._seen % self._stride == 0:
+            self.rows.append((time_s, delta, delta_sigma, *(center or _NOWHERE), *truth))
+        self._seen += 1
+        if len(self.rows) == _MOST_SAMPLES:
+            self.rows, self._stride = self.rows[::2], 2 * self._stride
+
+
+@contextmanager
+def _figure(file: str, size_in: tuple[float, float]) -> Iterator[Any]:
+    from matplotlib.figure import Figure  # half a second to import
+
+    figure = Figure(figsize=size_in, layout="constrained")
+    yield figure
+    with replacing(file, binary=True) as output:
+        figure.savefig(output, format=Path(file).suffix[1:].lower(), dpi=100)
+
+
+def _frame_3d(axes: Any, points: Array) -> None:
+    """The same scale on every axis, so that shapes and angles are true."""
+    points = points[np.isfinite(points).all(axis=1)]
+    if len(points):
+        middle = (points.min(axis=0) + points.max(axis=0)) / 2
+        half = 0.55 * np.ptp(points, axis=0).max() or 1.0
+        axes.set(**{f"{a}lim": (m - half, m + half) for a, m in zip("xyz", middle)})
+    axes.set(xlabel="x", ylabel="y", zlabel="z")
+    axes.set_box_aspect((1, 1, 1))
+
+
+def path(file: str, trace: Trace, target_points: Array | None = None) -> None:
+    rows = np.array(trace.rows, dtype=float).reshape(-1, 9)
+    time_s, centers, truths = rows[:, 0] - rows[:1, 0], rows[:, 3:6], rows[:, 6:]
+    delta_deg, sigma_deg = np.degrees(rows[:, 1:3]).T
+    has_truth = bool(np.isfinite(truths).any())
+    with _figure(file, (11, 4.6)) as figure:
+        grid = figure.add_gridspec(1 + has_truth, 2)
+        space = figure.add_subplot(grid[:, 0], projection="3d", title="Camera path")
+        if has_truth:
+            space.plot(*truths.T, color="0.75", linewidth=5, label="truth")
+        space.plot(*centers.T, ".-", color="C0", markersize=2, linewidth=1, label="estimate")
+        if target_points is not None:
+            space.plot(*target_points.T, "k.", markersize=2, label="target")
+        _frame_3d(space, np.vstack([centers, *([] if target_points is None else [target_points])]))
+        space.view_init(22, -20)
+        space.legend(loc="upper left")
+        skew = figure.add_subplot(grid[0, 1], ylabel="δ (degrees)")
+        skew.fill_between(time_s, -3 * sigma_deg, 3 * sigma_deg, color="0.88", label="noise, 3σ")
+        skew.plot(time_s, delta_deg, ".-", markersize=2, linewidth=1, label="δ")
+        skew.legend(loc="upper right")
+        if has_truth:
+            error = figure.add_subplot(grid[1, 1], sharex=skew, ylabel="position error (mm)")
+            error.plot(time_s, 1000 * np.linalg.norm(centers - truths, axis=1), linewidth=1)
+            error.set_ylim(bottom=0)
+        figure.axes[-1].set_xlabel("time (s)")
+
+
+def cameras(file: str, named: Sequence[tuple[str, Camera]]) -> None:
+    named = named[:: len(named) // _MOST_CAMERAS + 1]
+    centers = np.array([camera.center for _, camera in named])
+    depth = 0.15 * np.ptp(centers, axis=0).max() or 1.0
+    outline = depth * np.array([[-0.4, -0.3, 1], [0.4, -0.3, 1], [0.4, 0.3, 1], [-0.4, 0.3, 1]])
+    drawn = [centers]
+    with _figure(file, (7, 6.5)) as figure:
+        space = figure.add_subplot(
+            projection="3d", title="Cameras; the thick edge is the image's top"
+        )
+        for number, (name, camera) in enumerate(named):
+            tips = camera.center + outline @ camera.R
+            drawn.append(tips)
+            strokes = np.vstack([tips, camera.center])[[0, 1, 2, 3, 0, 4, 1, 4, 2, 4, 3]]
+            space.plot(*strokes.T, color=f"C{number % 10}", linewidth=1)
+            space.plot(
+                *tips[[2, 3] if camera.mirrored else [0, 1]].T, color=f"C{number % 10}", linewidth=3
+            )
+            if len(named) <= _MOST_LABELS:
+                label = ascii(name[-24:])[1:-1].replace("$", r"\$")  # or it would be read as TeX
+                space.text(*camera.center, label, fontsize=8)
+        _frame_3d(space, np.vstack(drawn))
+
+
+def residuals(file: str, uv: Array, errors: Array, inliers: Mask) -> None:
+    with _figure(file, (11, 4.6)) as figure:
+        image, spread = figure.subplots(1, 2)
+        image.plot(*uv[inliers].T, ".", label="inliers")
+        if errors[inliers].any():
+            image.quiver(*uv[inliers].T, *errors[inliers].T, angles="xy", width=0.003, color="C0")
+        image.plot(*uv[~inliers].T, "rx", label="outliers")
+        image.set(title="Pixels, with residuals magnified", xlabel="u", ylabel="v", aspect="equal")
+        image.invert_yaxis()
+        image.legend()
+        spread.plot(*errors[inliers].T, ".")
+        spread.set(title="Residuals of the inliers", xlabel="u (px)", ylabel="v (px)")
+        spread.axis("equal")
+        spread.grid()

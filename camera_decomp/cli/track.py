@@ -1,0 +1,192 @@
+"""camera-decomp track: the nodes' pipeline on an image, a folder, a video or a bag, without ROS."""
+
+import argparse
+import sys
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import IO, Any
+
+from tqdm import tqdm
+
+from ..formats.calibrations import load_calibration, save_calibration
+from ..formats.files import replacing
+from ..formats.results import (
+    CsvWriter,
+    JsonWriter,
+    Record,
+    TumWriter,
+    Writer,
+    camera_record,
+    degrees,
+)
+from ..geometry.calibration import Calibration
+from ..geometry.errors import (
+    CameraDecompError,
+    CoplanarPointsError,
+    MalformedInputError,
+)
+from ..ros.clouds import Correspondences
+from ..ros.pipeline import Pipeline, Stamps, estimate_from_matrix
+from ..ros.targets import load_target
+from ..tracking.estimate import Estimate
+from ..tracking.health import lens_verdict
+from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA
+from ..vision.detector import Detector
+from . import plots
+from .common import add_plot_option, note, output_path, positive, printable
+from .sources import Frame, open_source
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser("track", help="poses from an image, a folder, a video or a bag")
+    add = parser.add_argument
+    add("source", metavar="SOURCE", type=Path)
+    add("--target", metavar="FILE", default="", help="default: the printed corner")
+    add(
+        "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
+    )
+    add("--tag-family", default="", help="for a WPILib layout, such as 36h11")
+    add("--tag-size", type=positive, default=0.0, metavar="METRES", help="for a WPILib layout")
+    add("--calibration", metavar="FILE", help="default: a bag's CameraInfo, else learn the lens")
+    add("--intrinsics", choices=INTRINSICS_MODES, default="auto")
+    add("--rectified", action="store_true", help="the images are rectified: use P and R")
+    add(
+        "--max-relative-sigma",
+        type=positive,
+        default=MAX_RELATIVE_SIGMA,
+        metavar="SHARE",
+        help="withhold a pose whose sigma is a greater share of the range (default: %(default)s)",
+    )
+    add("--topic", help="for a bag in which several fit")
+    add("--json", action="store_true", help="print a JSON list")
+    for flag, what in (("--csv", "a CSV table"), ("--tum", "a TUM trajectory")):
+        add(
+            flag,
+            nargs="?",
+            const="-",
+            type=output_path,
+            metavar="FILE",
+            help=f"write or print {what}",
+        )
+    add_plot_option(parser, "the path, and delta over time")
+    add("--save-calibration", type=output_path, metavar="FILE", help="write the learned lens")
+    parser.set_defaults(run=run, usage_error=parser.error)
+
+
+class _Locator:
+    """Does with each frame what detector_node and decomp_node do with its message."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        calibration = load_calibration(arguments.calibration) if arguments.calibration else None
+        self.pipeline = Pipeline(calibration, arguments.intrinsics, arguments.rectified)
+        self._limit, self._stamps = arguments.max_relative_sigma, Stamps()
+        self._detector = Detector(
+            load_target(
+                arguments.target, arguments.target_scale, arguments.tag_family, arguments.tag_size
+            )
+        )
+
+    def locate(self, frame: Frame) -> Estimate:
+        if frame.info is not None:
+            self.pipeline.take_info(frame.info)
+        self._stamps.check(frame.stamp_ns)
+        content = frame.load()
+        if isinstance(content, Calibration):
+            estimate = estimate_from_matrix(content)
+        else:
+            if not isinstance(content, Correspondences):
+                size = content.shape[1], content.shape[0]
+                content = Correspondences(*self._detector.detect(content), size)
+            estimate = self.pipeline.locate(content, frame.stamp_ns / 1e9, self._limit)
+        self._stamps.accept(frame.stamp_ns)
+        return estimate
+
+
+def run(arguments: argparse.Namespace) -> int:
+    locator, trace = _Locator(arguments), plots.Trace()
+    frames_read = poses = sightings = 0
+    reason = "there are no frames"
+    with ExitStack() as stack:
+        frames, total = stack.enter_context(open_source(arguments.source, arguments.topic))
+        writers = [stack.enter_context(closing(writer)) for writer in _writers(arguments, stack)]
+        for frame in tqdm(frames, total=total or None, unit="frame", disable=None, leave=False):
+            try:
+                estimate = locator.locate(frame)
+                record = _record(frame, estimate, estimate.withheld)
+                trace.add(
+                    frame.stamp_ns / 1e9, record["center"], estimate.delta, estimate.delta_sigma
+                )
+                sightings += 1
+            except CameraDecompError as error:
+                record = _record(frame, None, str(error))
+                sightings += isinstance(error, CoplanarPointsError)
+            frames_read += 1
+            poses += record["center"] is not None
+            reason = record["reason"] or reason
+            for writer in writers:
+                writer.write(record)
+        if not sightings:  # inside the stack, so that existing output files are kept
+            raise MalformedInputError(f"{arguments.source}: no frame gave a pose: {reason}")
+    note(f"{poses} of {frames_read} frames gave a pose" + ("" if poses else f": {reason}"))
+    if locator.pipeline.lens_status.problem:
+        note(f"warning: {lens_verdict(locator.pipeline.lens_status).message}")
+    if arguments.plot:
+        plots.path(arguments.plot, trace)
+    if arguments.save_calibration:
+        save_calibration(arguments.save_calibration, locator.pipeline.tracker.calibration())
+    return 0
+
+
+def _writers(arguments: argparse.Namespace, stack: ExitStack) -> list[Writer]:
+    printed = arguments.json + (arguments.csv == "-") + (arguments.tum == "-")
+    if printed > 1:
+        arguments.usage_error(
+            "only one of --json, --csv and --tum can print: give the others a FILE"
+        )
+    for path in (arguments.csv, arguments.tum, arguments.plot, arguments.save_calibration):
+        if path and Path(path).resolve() == arguments.source.resolve():
+            arguments.usage_error(f"{path} is the source: name another file to write")
+    writers: list[Writer] = []
+    for kind, path in ((CsvWriter, arguments.csv), (TumWriter, arguments.tum)):
+        if path:
+            writers.append(
+                kind(sys.stdout if path == "-" else stack.enter_context(replacing(path)))
+            )
+    if arguments.json or not printed:
+        writers.append(JsonWriter(sys.stdout) if arguments.json else _LineWriter(sys.stdout))
+    return writers
+
+
+def _record(frame: Frame, estimate: Estimate | None, reason: str | None) -> Record:
+    record = camera_record(frame.name, None if reason or not estimate else estimate.camera, reason)
+    from_points = estimate if estimate and len(estimate.inliers) else None
+    if estimate and estimate.delta is None and not reason:
+        record["reason"] = "delta is not observable in this view"
+    return record | {
+        "stamp": frame.stamp_ns / 1e9,
+        "delta_deg": estimate and degrees(estimate.delta),
+        "delta_sigma_deg": estimate and degrees(estimate.delta_sigma),
+        "distortion": from_points and from_points.distortion,
+        "covariance": from_points and from_points.covariance,
+        "position_sigma": from_points and from_points.position_sigma,
+        "rms": from_points and from_points.rms,
+        "inliers": from_points and int(from_points.inliers.sum()),
+    }
+
+
+class _LineWriter:
+    def __init__(self, file: IO[str]) -> None:
+        self._file = file
+
+    def write(self, record: Record) -> None:
+        text = f"no pose: {record['reason']}"
+        if record["center"] is not None:
+            delta, sigma = record["delta_deg"], record["position_sigma"]
+            text = "center " + " ".join(f"{value:.4f}" for value in record["center"])
+            text += "" if sigma is None else f" +- {sigma:.4f}"
+            text += f"  fx {record['K'][0][0]:.1f}  delta "
+            text += "not observable" if delta is None else f"{delta:.3f} deg"
+        tqdm.write(printable(f"{record['name']}: {text}"), self._file)
+
+    def close(self) -> None:
+        pass

@@ -1,0 +1,114 @@
+"""The ways in which a table of numbers can hold cameras."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from ..geometry.decomposition import decompose_many
+from ..geometry.errors import MalformedInputError
+from .tables import Table, is_count
+
+
+class NamedMatrix(NamedTuple):
+    """`name` tells a camera from the others in its file. `note` is for the user."""
+
+    name: str
+    P: Array
+    note: str = ""
+
+
+def _stacked(values: Array) -> Array | None:
+    rows, width = values.shape
+    if width == 4 and rows % 4 == 0 and (values[3::4] == (0, 0, 0, 1)).all():
+        return values.reshape(-1, 4, 4)[:, :3]
+    return values if (width == 4 and rows % 3 == 0) or values.shape == (12, 1) else None
+
+
+def _dlt_rows(values: Array) -> Array | None:
+    return np.column_stack([values, np.ones(len(values))]) if values.shape[1] == 11 else None
+
+
+def _dlt_columns(values: Array) -> Array | None:
+    if len(values) == 12 and values.shape[1] > 1 and (values[11] == 1).all():
+        return values.T
+    return _dlt_rows(values.T)
+
+
+def _krt(values: Array) -> Array | None:
+    if values.shape[1] != 21:
+        return None
+    K, R = (values[:, start : start + 9].reshape(-1, 3, 3) for start in (0, 9))
+    return K @ np.concatenate([R, values[:, 18:, None]], axis=2)
+
+
+def _transposed(values: Array) -> Array | None:
+    fits = values.shape[1] == 3 and len(values) % 4 == 0
+    return values.reshape(-1, 4, 3).swapaxes(1, 2) if fits else None
+
+
+LAYOUTS: dict[str, tuple[str, Callable[[Array], Array | None]]] = {
+    "stacked": ("3x4 matrices, one under another", _stacked),
+    "lines": ("12 numbers on each line", lambda values: values if values.shape[1] == 12 else None),
+    "dlt-rows": ("11 DLT coefficients on each line", _dlt_rows),
+    "dlt-columns": ("11 DLT coefficients in each column", _dlt_columns),
+    "krt": ("K, R and t, 21 numbers on each line", _krt),
+    "transposed": ("4x3 matrices, as MATLAB's cameraMatrix gives", _transposed),
+}
+_BY_LINE = ("lines", "dlt-rows", "krt")
+
+
+def matrices_in(table: Table, source: str, layout: str | None = None) -> list[NamedMatrix]:
+    """Read the table in the one way that it can be read, or in the way that `layout` names."""
+    rows, width = table.values.shape
+    if rows > 1 and width > 1 and (rows == 12 or width in (11, 12)) and is_count(table.values[0]):
+        table = Table(table.values[1:], None, table.labels and table.labels[1:], table.lines[1:])
+    names = [layout] if layout else [name for name in LAYOUTS if name != "transposed"]
+    readings, note = _readings(table, names), ""
+    if table.starts_with_index and (indexed := _readings(table.without_first_column(), names)):
+        if readings and not table.header:
+            note = f"the first column was read as an index; if not, give --layout {next(iter(readings))}"
+        table, readings = table.without_first_column(), indexed
+    elif table.values.shape == (1, 12) and table.values[0, 0] in (0, 1) and layout != "lines":
+        indexed = _readings(table.without_first_column(), names)
+        readings |= {k: Ps for k, Ps in indexed.items() if decompose_many(Ps).valid.all()}
+    if len(readings) > 1:
+        for cells, name in ((table.header, "dlt-rows"), (table.labels, "dlt-columns")):
+            if (
+                name in readings
+                and cells
+                and re.fullmatch(r"(l|dlt|coef\w*)[ _]?1", cells[0], re.I)
+            ):
+                readings = {name: readings[name]}
+    if len(readings) != 1:
+        raise _unreadable(table, source, list(readings))
+    ((name, Ps),) = readings.items()
+    labels = table.labels if name in _BY_LINE else table.header if name == "dlt-columns" else None
+    labels = labels or ([""] if len(Ps) == 1 else [str(i + 1) for i in range(len(Ps))])
+    return [NamedMatrix(label, P, note) for label, P in zip(labels, Ps)]
+
+
+def _readings(table: Table, names: list[str]) -> dict[str, Array]:
+    with np.errstate(all="ignore"):
+        found = ((name, LAYOUTS[name][1](table.values)) for name in names if table.values.size)
+        return {name: Ps.reshape(-1, 3, 4) for name, Ps in found if Ps is not None}
+
+
+def choices(names: list[str]) -> str:
+    return " or ".join(f"--layout {name} ({LAYOUTS[name][0]})" for name in names)
+
+
+def _unreadable(table: Table, source: str, possible: list[str]) -> MalformedInputError:
+    rows, width = table.values.shape
+    place = f"{source}, line {table.lines[0]}" if table.lines else source
+    start = f"{place}: {rows} rows of {width} numbers"
+    if possible:
+        return MalformedInputError(f"{start} can be read two ways: give {choices(possible)}")
+    if others := list(_readings(table, list(LAYOUTS))):
+        return MalformedInputError(f"{start} are cameras only if read with {choices(others)}")
+    return MalformedInputError(
+        f"{start} are not cameras: a camera is 3x4, a line of 12 numbers, or 11 DLT coefficients "
+        "(for points, use `camera-decomp resect`)"
+    )

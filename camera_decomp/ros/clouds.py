@@ -1,0 +1,111 @@
+"""Correspondences as a sensor_msgs/PointCloud2. Reading needs no ROS, so bags share it."""
+
+import array
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry.arrays import Array
+from ..geometry.errors import MalformedInputError
+from ..geometry.view import check_point_count, point_pairs
+
+_COORDINATES = ("x", "y", "z", "u", "v")
+_SIZE = ("image_width", "image_height")
+# sensor_msgs/PointField's datatypes.
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
+_UINT32, _FLOAT32, _FLOAT64 = 6, 7, 8
+_FLOAT32_REACH = 100.0  # within this, float32 keeps a hundredth of a millimetre
+
+
+class Correspondences(NamedTuple):
+    xyz: Array
+    uv: Array
+    image_size: tuple[int, int] | None
+
+    @property
+    def non_finite_rows(self) -> int:
+        finite = np.isfinite(self.xyz).all(axis=1) & np.isfinite(self.uv).all(axis=1)
+        return len(finite) - int(np.count_nonzero(finite))
+
+
+def has_correspondences(cloud: Any) -> bool:
+    return {field.name for field in cloud.fields} >= set(_COORDINATES)
+
+
+def read_cloud(cloud: Any) -> Correspondences:
+    """Fields may be in any order, with any padding and byte order."""
+    count = cloud.width * cloud.height
+    check_point_count(count)
+    if count == 0:
+        return Correspondences(np.empty((0, 3)), np.empty((0, 2)), None)
+    fields = {field.name: field for field in cloud.fields}
+    missing = [name for name in _COORDINATES if name not in fields]
+    if missing:
+        raise MalformedInputError(
+            f"the cloud lacks the field {', '.join(missing)}: it needs x y z (world) and u v (pixels)"
+        )
+    row_bytes = cloud.width * cloud.point_step
+    row_step = cloud.row_step if cloud.height > 1 else row_bytes
+    if row_step < row_bytes:
+        raise MalformedInputError("the cloud's row_step is too small: set it to width * point_step")
+    needed = row_step * (cloud.height - 1) + row_bytes
+    if len(cloud.data) < needed:
+        raise MalformedInputError(
+            f"the cloud is truncated ({len(cloud.data)} of {needed} bytes): check its publisher"
+        )
+
+    def column(name: str) -> Any:
+        field = fields[name]
+        kind = _TYPES.get(field.datatype)
+        if kind is None or field.offset + int(kind[1]) > cloud.point_step:
+            raise MalformedInputError(
+                f"the cloud's field {name} has an unknown type or lies beyond point_step: "
+                "use float32 or float64"
+            )
+        dtype = (">" if cloud.is_bigendian else "<") + kind
+        shape, strides = (cloud.height, cloud.width), (row_step, cloud.point_step)
+        return np.ndarray(shape, dtype, cloud.data, field.offset, strides).ravel()
+
+    with np.errstate(invalid="ignore"):  # a signalling NaN
+        table = np.array([column(name) for name in _COORDINATES], dtype=float).T
+    size = None
+    if all(name in fields for name in _SIZE):
+        width, height = (column(name)[0] for name in _SIZE)
+        size = (int(width), int(height)) if 1 <= width < 2**31 and 1 <= height < 2**31 else None
+    return Correspondences(table[:, :3], table[:, 3:], size)
+
+
+def correspondence_cloud(
+    header: Any, xyz: ArrayLike, uv: ArrayLike, image_size: tuple[int, int] | None = None
+) -> Any:
+    """Build the sensor_msgs/PointCloud2 that decomp_node takes. Needs ROS 2.
+
+    Args:
+        header: a std_msgs/Header with the image's stamp, and the frame of `xyz`.
+        xyz, uv: world points (N, 3) and their pixels (N, 2).
+        image_size: (width, height), with which a calibration of another size is noticed at once.
+    """
+    from sensor_msgs.msg import PointCloud2, PointField
+
+    xyz, uv = point_pairs(xyz, uv)
+    # rviz draws only float32 points, which would round map-sized coordinates.
+    world = _FLOAT64 if (np.abs(xyz) > _FLOAT32_REACH).any() else _FLOAT32
+    columns: list = list(zip(_COORDINATES, [world] * 3 + [_FLOAT32] * 2, [*xyz.T, *uv.T]))
+    columns += zip(_SIZE, [_UINT32] * 2, image_size or ())
+    rows = np.empty(len(xyz), [(name, "<" + _TYPES[kind]) for name, kind, _ in columns])
+    fields, offset = [], 0
+    for name, kind, values in columns:
+        rows[name] = values
+        fields.append(PointField(name=name, offset=offset, datatype=kind, count=1))
+        offset += rows[name].itemsize
+    return PointCloud2(
+        header=header,
+        height=1,
+        width=len(rows),
+        fields=fields,
+        point_step=rows.itemsize,
+        row_step=rows.nbytes,
+        data=array.array("B", rows.tobytes()),
+        is_dense=not Correspondences(xyz, uv, None).non_finite_rows,
+    )

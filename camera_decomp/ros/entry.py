@@ -1,0 +1,72 @@
+"""The node executables. `python -m camera_decomp.ros.entry NAME` runs one without installing."""
+
+import signal
+import sys
+from importlib import import_module
+from typing import Any
+
+from ..geometry.errors import CameraDecompError
+from .processes import catch_stop_signals, use_one_thread
+from .setup_wheels import ensure_ros
+
+
+def _run(executable: str) -> int:
+    signals = catch_stop_signals()
+    use_one_thread()
+    try:
+        ensure_ros()
+        _spin(executable, signals)
+    except CameraDecompError as error:
+        print(f"{executable}: {error}", file=sys.stderr)
+        return 1
+    finally:
+        for number in (signal.SIGINT, signal.SIGTERM):  # Python restores the default as it exits
+            signal.signal(number, signal.SIG_IGN)
+    return 0
+
+
+def _spin(executable: str, signals: list[int]) -> None:
+    import cv2
+    import rclpy
+    from rclpy.executors import SingleThreadedExecutor
+    from rclpy.signals import SignalHandlerOptions
+
+    from .diagnostics import TICK_S, steady_timer
+
+    cv2.setNumThreads(1)  # each node has a core at most, and a pool's workers spin between frames
+    module = import_module(f".{executable}", __package__)
+    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        node: Any = getattr(module, executable.title().replace("_", ""))()
+        executor = SingleThreadedExecutor()
+        executor.add_node(node)
+        steady_timer(node, 2 * TICK_S, lambda: None)  # Python sees a signal only between waits
+        node.start()
+        while not signals:
+            try:
+                executor.spin_once()
+            except Exception as error:  # such as a string in a message that is not UTF-8
+                node.get_logger().error(f"carrying on after {error!r}", throttle_duration_sec=5)
+        node.destroy_node()
+    finally:
+        rclpy.shutdown()
+
+
+def decomp_node() -> int:
+    return _run("decomp_node")
+
+
+def detector_node() -> int:
+    return _run("detector_node")
+
+
+def sim_camera_node() -> int:
+    return _run("sim_camera_node")
+
+
+def usb_camera_node() -> int:
+    return _run("usb_camera_node")
+
+
+if __name__ == "__main__":
+    sys.exit(_run(sys.argv.pop(1)))

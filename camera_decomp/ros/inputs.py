@@ -1,0 +1,98 @@
+"""Subscriptions that match their publisher, and the health of what arrives on them."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+from rclpy.node import Node
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+
+from ..geometry.errors import CameraDecompError
+from ..tracking.health import Level, Verdict
+from .diagnostics import Diagnostics
+
+_RECEIVING = Verdict(Level.OK, "receiving")
+
+
+class Subscription:
+    """With `auto`, reliable unless a publisher is best-effort.
+
+    Best effort would hear both kinds, but loses most of a reliable publisher's large images.
+    """
+
+    def __init__(
+        self, node: Node, kind: type, topic: str, callback: Callable, reliability: str, depth: int
+    ) -> None:
+        self._node, self._reliability = node, reliability
+        self._open = lambda policy: node.create_subscription(
+            kind, topic, callback, QoSProfile(depth=depth, reliability=policy)
+        )
+        self.topic = node.resolve_topic_name(topic)
+        self._best_effort = reliability == "best_effort"
+        self._subscription = self._open(self._policy)
+        self.silence_hint = "check that its publisher is running"
+
+    @property
+    def _policy(self) -> ReliabilityPolicy:
+        return ReliabilityPolicy.BEST_EFFORT if self._best_effort else ReliabilityPolicy.RELIABLE
+
+    def match_publishers(self) -> None:
+        publishers = self._node.get_publishers_info_by_topic(self.topic)
+        needed = any(p.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for p in publishers)
+        if self._reliability == "auto" and publishers and needed != self._best_effort:
+            self.close()
+            self._best_effort = needed
+            self._subscription = self._open(self._policy)
+        if not publishers:
+            self.silence_hint = "nothing publishes it: start the publisher, or remap the topic"
+        elif needed and not self._best_effort:
+            self.silence_hint = "its publisher is best-effort: set reliability to auto"
+        else:
+            self.silence_hint = "its publisher is silent, of another type, or on a broken link"
+
+    def close(self) -> None:
+        self._node.destroy_subscription(self._subscription)
+
+
+class InputHealth:
+    """Counts messages, drops those that raise, and keeps the `input` status."""
+
+    def __init__(self, diagnostics: Diagnostics) -> None:
+        self._diagnostics, self._status = diagnostics, diagnostics["input"]
+        self._values: dict[str, Any] = {"received": 0, "dropped": 0, "rate_hz": 0.0}
+        self._status.values = self._values
+        self._heard_s: float | None = None
+        self._counted = time.monotonic(), 0
+
+    def handle(self, work: Callable[[Any], None], message: Any) -> None:
+        self._heard_s = time.monotonic()
+        self._values["received"] += 1
+        self._status.note(_RECEIVING)
+        try:
+            work(message)
+        except CameraDecompError as error:
+            self.drop(str(error))
+        except Exception as error:  # a bug of ours must cost one message, not the robot's pose
+            self.drop(f"internal error, please report it: {error!r}")
+        self._diagnostics.flush()
+
+    def drop(self, reason: str) -> None:
+        self._values["dropped"] += 1
+        self._values["last_drop"] = reason
+        self.warn(f"dropped a message: {reason}")
+
+    def warn(self, message: str) -> None:
+        self._status.note(Verdict(Level.WARN, message))
+
+    def tick(self, subscription: Subscription, stale_after_s: float) -> None:
+        now_s, (then_s, count) = time.monotonic(), self._counted
+        self._values["topic"] = subscription.topic
+        if now_s - then_s >= 1:
+            self._values["rate_hz"] = round(
+                (self._values["received"] - count) / (now_s - then_s), 1
+            )
+            self._counted = now_s, self._values["received"]
+        if self._heard_s is None or now_s - self._heard_s > stale_after_s:
+            self._diagnostics.all_stale(
+                f"no message on {subscription.topic}; {subscription.silence_hint}"
+            )

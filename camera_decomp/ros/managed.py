@@ -1,0 +1,82 @@
+"""The lifecycle that decomp_node and detector_node share."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+
+from ..geometry.errors import CameraDecompError
+from .diagnostics import Diagnostics
+from .inputs import InputHealth, Subscription
+from .parameters import Parameter
+from .settings import Settings
+
+
+class ManagedNode(LifecycleNode):
+    """Reads its files when configured, and is subscribed only while active."""
+
+    def __init__(self, name: str, table: Sequence[Parameter], statuses: list[str]) -> None:
+        super().__init__(name)
+        self.configured = False
+        self.settings = Settings(self, table, lambda: self.configured)
+        self.diagnostics = Diagnostics(self, ["input", *statuses], self.tick)
+        self.health = InputHealth(self.diagnostics)
+        self.inputs: list[Subscription] = []  # the first is the one that drives the node
+
+    def prepare(self) -> None:
+        """Build what the settings describe. Raises CameraDecompError if they cannot be used."""
+        raise NotImplementedError
+
+    def connect(self) -> None:
+        """Call `listen` for each input."""
+        raise NotImplementedError
+
+    def disconnect(self) -> None:
+        while self.inputs:
+            self.inputs.pop().close()
+
+    def start(self) -> None:
+        if self.settings["autostart"]:
+            if self.trigger_configure() != TransitionCallbackReturn.SUCCESS:
+                raise CameraDecompError("could not configure")
+            self.trigger_activate()
+
+    def listen(self, kind: type, topic: str, work: Callable[[Any], None], depth: int) -> None:
+        """Subscribe. The first input's messages are counted, and dropped if `work` raises."""
+        callback = work if self.inputs else lambda message: self.health.handle(work, message)
+        reliability = self.settings["reliability"]
+        self.inputs.append(Subscription(self, kind, topic, callback, reliability, depth))
+
+    def tick(self) -> None:
+        for subscription in self.inputs:
+            subscription.match_publishers()
+        if self.inputs:
+            self.health.tick(self.inputs[0], self.settings["stale_after_s"])
+        else:
+            self.diagnostics.all_stale("the node is not active: configure and activate it")
+
+    def on_configure(self, state: Any) -> TransitionCallbackReturn:
+        try:
+            self.prepare()
+        except CameraDecompError as error:
+            self.get_logger().error(str(error))
+            return TransitionCallbackReturn.FAILURE
+        self.configured = True
+        return super().on_configure(state)
+
+    def on_activate(self, state: Any) -> TransitionCallbackReturn:
+        self.connect()
+        return super().on_activate(state)
+
+    def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+        self.disconnect()
+        return super().on_deactivate(state)
+
+    def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
+        self.configured = False
+        return super().on_cleanup(state)
+
+    def on_shutdown(self, state: Any) -> TransitionCallbackReturn:
+        self.disconnect()
+        self.configured = False
+        return super().on_shutdown(state)

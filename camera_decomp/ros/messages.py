@@ -1,0 +1,60 @@
+"""Outgoing messages: poses, CameraInfo and images."""
+
+import array
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import Point, Pose, PoseWithCovarianceStamped, Quaternion
+from sensor_msgs.msg import CameraInfo, Image
+from std_msgs.msg import Header
+
+from ..geometry.calibration import Calibration
+from ..geometry.camera import Camera
+from ..geometry.rotations import quaternion_xyzw
+from ..tracking.estimate import Estimate
+from ..vision.images import Gray
+
+
+def time_message(stamp_ns: int) -> Time:
+    return Time(sec=stamp_ns // 10**9, nanosec=stamp_ns % 10**9)
+
+
+def pose_message(camera: Camera) -> Pose:
+    """The optical frame in the world."""
+    x, y, z = camera.center.tolist()
+    qx, qy, qz, qw = quaternion_xyzw(camera.R.T)
+    return Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))
+
+
+def pose_with_covariance(header: Header, estimate: Estimate) -> PoseWithCovarianceStamped:
+    message = PoseWithCovarianceStamped(header=header)
+    message.pose.pose = pose_message(estimate.camera)
+    message.pose.covariance = estimate.covariance.ravel()
+    return message
+
+
+def camera_info(header: Header, calibration: Calibration) -> CameraInfo:
+    width, height = calibration.image_size
+    info = CameraInfo(header=header, width=width, height=height)
+    info.distortion_model, info.d = calibration.model, calibration.D.tolist()
+    info.k, info.r, info.p = (
+        m.ravel().tolist() for m in (calibration.K, calibration.R, calibration.P)
+    )
+    return info
+
+
+def uncalibrated_info(header: Header, image_size: tuple[int, int]) -> CameraInfo:
+    return CameraInfo(header=header, width=image_size[0], height=image_size[1])
+
+
+def image_message(header: Header, pixels: Gray) -> Image:
+    """Of a grey (H, W) or a BGR (H, W, 3) array."""
+    height, width = pixels.shape[:2]
+    encoding = "mono8" if pixels.ndim == 2 else "bgr8"
+    image = Image(header=header, height=height, width=width, encoding=encoding)
+    image.step = pixels.size // height
+    # Anything but an array.array is checked byte by byte, in Python.
+    data = array.array("B")
+    data.frombytes(np.ascontiguousarray(pixels).data.cast("B"))
+    image.data = data
+    return image

@@ -1,0 +1,238 @@
+"""What each node's parameters are, and which values they take. Needs no ROS."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..tracking.health import SkewLimits
+from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA
+
+# When a parameter can be changed.
+LIVE, UNCONFIGURED, START = "any time", "unconfigured", "at start"
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    default: Any
+    description: str
+    limits: tuple[float, float] | None = None
+    choices: tuple[str, ...] = ()
+    changes: str = LIVE
+
+    @property
+    def constraint(self) -> str:
+        if self.limits:
+            return f"{self.limits[0]:g} to {self.limits[1]:g}"
+        return ", ".join(self.choices)
+
+    def checked(self, value: Any) -> Any:
+        """`value` as the default's type: 1 passes for 1.0. Raises ValueError with the reason."""
+        kind = type(self.default)
+        if type(value) is int and kind in (float, str):
+            value = kind(value)
+        if type(value) is not kind:
+            words = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
+            raise ValueError(f"{self.name} must be {words[kind]}, not {value!r}")
+        if self.limits and not self.limits[0] <= value <= self.limits[1]:
+            raise ValueError(f"{self.name} must be from {self.constraint}, not {value}")
+        if self.choices and value not in self.choices:
+            raise ValueError(f"{self.name} must be one of {self.constraint}, not {value!r}")
+        return value
+
+
+def check_together(values: dict[str, Any]) -> None:
+    if values.get("delta_warn_deg", 0) > values.get("delta_error_deg", 0):
+        raise ValueError(
+            f"delta_warn_deg must not exceed delta_error_deg ({values['delta_error_deg']}): "
+            "raise delta_error_deg first"
+        )
+
+
+def _target(changes: str) -> tuple[Parameter, ...]:
+    return (
+        Parameter("target", "", "Target file. Empty: the printed corner.", changes=changes),
+        Parameter(
+            "target_scale",
+            1.0,
+            "The printed ruler's measured length over its nominal one.",
+            (0.01, 100),
+            changes=changes,
+        ),
+    )
+
+
+_SUBSCRIBER = (
+    Parameter("autostart", True, "Configure and activate without being told to.", changes=START),
+    Parameter(
+        "reliability",
+        "auto",
+        "Of the subscriptions. auto: match the publisher.",
+        choices=("auto", "reliable", "best_effort"),
+        changes=UNCONFIGURED,
+    ),
+    Parameter("stale_after_s", 2.0, "Silence for this long is reported as STALE.", (0.1, 3600)),
+)
+_SOURCE_FRAME = Parameter(
+    "camera_frame",
+    "",
+    "The images' optical frame. Empty: camera_optical_frame, under the namespace.",
+    changes=START,
+)
+
+DECOMP = (
+    Parameter(
+        "input",
+        "camera_info",
+        "The topic that poses come from.",
+        choices=("camera_info", "correspondences"),
+        changes=UNCONFIGURED,
+    ),
+    Parameter("world_frame", "", "Empty: the cloud's frame, else world."),
+    Parameter(
+        "camera_frame",
+        "",
+        "Empty: CameraInfo's frame, else camera_optical_frame, under the namespace.",
+    ),
+    Parameter("publish_tf", True, "Whether to publish on /tf."),
+    Parameter(
+        "invert_tf", False, "Publish camera -> world, for a camera that already has a parent."
+    ),
+    Parameter(
+        "child_frame",
+        "",
+        "A frame above the camera, such as odom: publish world -> that frame.",
+        changes=UNCONFIGURED,
+    ),
+    Parameter(
+        "tf_wait_s",
+        0.5,
+        "How long a pose waits for the transform from child_frame to the camera.",
+        (0, 10),
+    ),
+    Parameter(
+        "intrinsics",
+        "auto",
+        "auto: the calibration if there is one, else learned. per_frame: the paper alone.",
+        choices=INTRINSICS_MODES,
+        changes=UNCONFIGURED,
+    ),
+    Parameter(
+        "rectified",
+        False,
+        "The pixels are from the rectified image (P and R), not the raw one (K and D).",
+        changes=UNCONFIGURED,
+    ),
+    Parameter(
+        "calibration_file",
+        "",
+        "A calibration to use in place of CameraInfo's.",
+        changes=UNCONFIGURED,
+    ),
+    Parameter(
+        "save_calibration_file",
+        "",
+        "Where ~/save_calibration writes. Empty: under $ROS_HOME/camera_info, by the node's name.",
+        changes=START,
+    ),
+    Parameter(
+        "max_relative_sigma",
+        MAX_RELATIVE_SIGMA,
+        "Withhold a pose whose position sigma is a greater share of the range.",
+        (1e-6, 100),
+    ),
+    Parameter(
+        "delta_warn_deg",
+        SkewLimits.warn_deg,
+        "Skew that raises WARN, if also beyond 3 sigma.",
+        (0, 90),
+    ),
+    Parameter(
+        "delta_error_deg",
+        SkewLimits.error_deg,
+        "Skew that raises ERROR, if also beyond 3 sigma.",
+        (0, 90),
+    ),
+    *_SUBSCRIBER,
+)
+
+DETECTOR = (
+    *_target(UNCONFIGURED),
+    Parameter(
+        "tag_family",
+        "",
+        "For a WPILib layout: its tags' family, such as 36h11.",
+        changes=UNCONFIGURED,
+    ),
+    Parameter(
+        "tag_size",
+        0.0,
+        "For a WPILib layout: the side of a tag's black square, in metres.",
+        (0, 100),
+        changes=UNCONFIGURED,
+    ),
+    Parameter("world_frame", "world", "The name of the target's frame."),
+    Parameter(
+        "image_transport",
+        "auto",
+        "auto: image_raw, or image_raw/compressed while only that is published.",
+        choices=("auto", "raw", "compressed"),
+        changes=UNCONFIGURED,
+    ),
+    *_SUBSCRIBER,
+)
+
+USB_CAMERA = (
+    Parameter(
+        "device", "/dev/video0", "A V4L2 device, its number, or a video file.", changes=START
+    ),
+    Parameter("width", 1280, "The width to ask the camera for.", (16, 8192), changes=START),
+    Parameter("height", 720, "The height to ask the camera for.", (16, 8192), changes=START),
+    Parameter(
+        "rate_hz",
+        30.0,
+        "The rate to ask the camera for. A file plays at its own.",
+        (0.1, 1000),
+        changes=START,
+    ),
+    Parameter(
+        "mjpg", True, "Ask for MJPG, without which USB 2 cannot carry 720p at 30 Hz.", changes=START
+    ),
+    Parameter(
+        "encoding",
+        "mono8",
+        "Of the published images. The detector needs no colour.",
+        choices=("mono8", "bgr8"),
+    ),
+    Parameter("loop", False, "Play a file again when it ends."),
+    Parameter("calibration_file", "", "A calibration to publish on camera_info.", changes=START),
+    _SOURCE_FRAME,
+)
+
+SIM_CAMERA = (
+    Parameter(
+        "output",
+        "images",
+        "What to publish. matrices: the full P, in camera_info.",
+        choices=("images", "correspondences", "matrices"),
+        changes=START,
+    ),
+    Parameter("seed", 0, "Chooses the path and the noise.", (0, 2**31 - 1), changes=START),
+    Parameter("rate_hz", 30.0, "Frames a second.", (0.1, 1000), changes=START),
+    Parameter(
+        "width", 1280, "Of the image. The view is 71 degrees wide.", (160, 4096), changes=START
+    ),
+    Parameter("height", 720, "Of the image.", (120, 4096), changes=START),
+    *_target(START),
+    Parameter("world_frame", "world", "The name of the target's frame.", changes=START),
+    _SOURCE_FRAME,
+    Parameter("calibrated", False, "Publish the true lens on camera_info."),
+    Parameter("noise_px", 0.3, "Noise on correspondences.", (0, 50)),
+    Parameter("outlier_share", 0.0, "The share of correspondences that are wrong.", (0, 1)),
+    Parameter("blur_px", 0.8, "Blur of images, as a sigma.", (0, 10)),
+    Parameter("image_noise", 2.0, "Noise on images, in grey levels.", (0, 100)),
+    Parameter("skew_deg", 0.0, "Skew of the image axes.", (-45, 45)),
+    Parameter("k1", -0.1, "Radial distortion. Matrices have none.", (-0.5, 0.5)),
+    Parameter("zoom", 1.0, "Multiplies the focal length.", (0.5, 4)),
+    Parameter("readout_s", 0.0, "A rolling shutter's time from top to bottom.", (0, 0.2)),
+    Parameter("fold_deg", 90.0, "The real angle between the target's walls.", (60, 120)),
+)

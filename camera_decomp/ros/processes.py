@@ -1,0 +1,68 @@
+"""Processes: their signals and threads, and running nodes as children on loopback."""
+
+import json
+import os
+import signal
+import subprocess
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+_LEAVE_THE_HOST = ("ROS_STATIC_PEERS", "ROS_DISCOVERY_SERVER", "ROS_LOCALHOST_ONLY")
+
+
+def stay_on_loopback() -> None:
+    """Keep this process and its children off the network, and out of any robot's domain."""
+    for name in _LEAVE_THE_HOST:
+        os.environ.pop(name, None)
+    os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+    if os.environ.get("ROS_DISTRO") == "humble":
+        os.environ["ROS_LOCALHOST_ONLY"] = "1"
+    # 215 to 232 are clear of Linux's ephemeral ports, and rarely used.
+    free = [domain for domain in range(215, 233) if str(domain) != os.environ.get("ROS_DOMAIN_ID")]
+    os.environ["ROS_DOMAIN_ID"] = str(free[os.getpid() % len(free)])
+
+
+def catch_stop_signals() -> list[int]:
+    """A list that gains an entry on Ctrl-C or SIGTERM.
+
+    Unlike an exception, this never stops work half-way, and the second SIGINT that `ros2 launch`
+    sends on Ctrl-C finds nothing to interrupt.
+    """
+    signals: list[int] = []
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda received, _: signals.append(received))
+    return signals
+
+
+def use_one_thread() -> None:
+    """BLAS threads only spin on matrices this small. It must be said before numpy is loaded."""
+    for name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")
+
+
+def node_command(executable: str, namespace: str, parameters: Mapping[str, Any]) -> list[str]:
+    command = [sys.executable, "-m", "camera_decomp.ros.entry", executable, "--ros-args"]
+    command += ["-r", f"__ns:=/{namespace}"]
+    for name, value in parameters.items():
+        command += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]  # text stays text
+    return command
+
+
+def start(command: list[str], **options: Any) -> subprocess.Popen:
+    """Start a child that can import this package, even from a checkout that is not installed."""
+    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
+    return subprocess.Popen(command, env=environment, **options)
+
+
+def stop(*processes: subprocess.Popen) -> None:
+    for process in processes:
+        process.send_signal(signal.SIGINT)
+    for process in processes:
+        try:
+            process.wait(timeout=10)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()

@@ -1,0 +1,80 @@
+"""decomp_node's skew, pose and calibration statuses, from each frame's estimate."""
+
+import math
+from typing import Any
+
+from ..geometry.calibration import Calibration
+from ..tracking.estimate import Estimate
+from ..tracking.health import Level, SkewLimits, Verdict, lens_verdict
+from ..tracking.tracker import LensStatus
+from .diagnostics import Diagnostics
+
+_NOT_OBSERVABLE = {"delta_deg": "not observable", "delta_sigma_deg": "not observable"}
+_NO_POSE_IN_P = Verdict(
+    Level.WARN,
+    "this CameraInfo's P is a plain [K|0], which holds no pose: "
+    "for a moving pose, run detector_node and set input to correspondences",
+)
+_UNCALIBRATED = Verdict(
+    Level.ERROR,
+    "uncalibrated: CameraInfo's P is all zero; set input to correspondences, which needs none",
+)
+
+
+class Reports:
+    def __init__(self, diagnostics: Diagnostics) -> None:
+        self._skew, self._pose = diagnostics["skew"], diagnostics["pose"]
+        self._calibration = diagnostics["calibration"]
+
+    def skew(self, estimate: Estimate, limits: SkewLimits) -> Level:
+        delta, sigma = estimate.delta, estimate.delta_sigma
+        verdict = limits.verdict(delta, sigma)
+        if delta is None:
+            self._skew.note(verdict, _NOT_OBSERVABLE, size=-1)
+        else:
+            sigma_deg = "unknown" if sigma is None else math.degrees(sigma)
+            values = {"delta_deg": math.degrees(delta), "delta_sigma_deg": sigma_deg}
+            self._skew.note(verdict, values, size=abs(delta))
+        return verdict.level
+
+    def pose(self, estimate: Estimate) -> None:
+        values: dict[str, Any] = dict(zip("xyz", estimate.camera.center.tolist()))
+        verdict = Verdict(Level.OK, "publishing")
+        if len(estimate.inliers):
+            values["position_sigma"], values["rms_px"] = estimate.position_sigma, estimate.rms
+            values["points"], values["inliers"] = len(estimate.inliers), int(estimate.inliers.sum())
+        if estimate.withheld:
+            verdict = Verdict(Level.WARN, f"pose withheld: {estimate.withheld}")
+        elif estimate.camera.mirrored:
+            verdict = Verdict(
+                Level.WARN,
+                "the image or the world is mirrored: count rows from the top, "
+                "and use a right-handed world",
+            )
+        self._pose.note(verdict, values)
+
+    def no_pose(self, reason: str) -> None:
+        self._pose.note(Verdict(Level.ERROR, f"no pose: {reason}"), {})
+        self._skew.note(Verdict(Level.STALE, "no camera to measure"), _NOT_OBSERVABLE)
+
+    def no_tf(self, reason: str) -> None:
+        self._pose.note(Verdict(Level.ERROR, f"not on TF: {reason}"))
+
+    def matrix(self, info: Calibration) -> None:
+        _, _, _, tx, below1, _, _, ty, below2, below3, one, tz = info.P.ravel().tolist()
+        if not info.P.any():
+            self._calibration.note(_UNCALIBRATED)
+            return
+        self._calibration.note(Verdict(Level.OK, "decomposing CameraInfo's P"))
+        if one == 1 and not any((tx, ty, tz, below1, below2, below3)):
+            self._pose.note(_NO_POSE_IN_P, {})
+
+    def lens(self, status: LensStatus, estimate: Estimate | None) -> None:
+        values: dict[str, Any] = {"source": status.source}
+        if estimate is not None:
+            fx, _, cx, _, fy, cy = estimate.camera.K.ravel().tolist()[:6]
+            values.update(fx=fx, fy=fy, cx=cx, cy=cy, k1=estimate.distortion.item(0))
+        if status.focal_sigma is not None:
+            values["focal_sigma_percent"] = 100 * status.focal_sigma
+            values["frames"], values["lens_changes"] = status.frames, status.changes
+        self._calibration.note(lens_verdict(status), values)

@@ -1,0 +1,76 @@
+"""A simulated camera that flies round the target, and its true pose."""
+
+from dataclasses import fields
+
+import numpy as np
+from geometry_msgs.msg import PoseStamped
+from rclpy.node import Node
+from sensor_msgs.msg import CameraInfo, Image, PointCloud2
+from std_msgs.msg import Header
+
+from ..geometry.calibration import Calibration
+from ..geometry.camera import Camera
+from ..sim.camera import Conditions, SimCamera
+from ..sim.rendering import Renderer
+from ..sim.trajectory import HandHeldPath
+from . import messages, parameters
+from .clouds import correspondence_cloud
+from .readers import frame_name
+from .settings import Settings, default_camera_frame
+from .targets import load_target
+
+_FOCAL_PER_WIDTH = 0.7
+_RANGE_PER_SIZE = 2.5, 5.5
+
+
+class SimCameraNode(Node):
+    def __init__(self) -> None:
+        super().__init__("sim_camera")
+        self._settings = settings = Settings(self, parameters.SIM_CAMERA)
+        target = load_target(settings["target"], settings["target_scale"])
+        self._points = target.points
+        near, far = (share * np.ptp(self._points, axis=0).max() for share in _RANGE_PER_SIZE)
+        path = HandHeldPath(settings["seed"], self._points.mean(axis=0), (near, far))
+        size = settings["width"], settings["height"]
+        self._sim = SimCamera(path, settings["seed"], size, _FOCAL_PER_WIDTH * size[0])
+        self._frame = frame_name(settings["camera_frame"]) or default_camera_frame(self)
+        self._count = 0
+        self._truths = self.create_publisher(PoseStamped, "~/true_pose", 10)
+        self._infos = self.create_publisher(CameraInfo, "camera_info", 10)
+        if settings["output"] == "images":
+            self._renderer = Renderer(target, self._sim)
+            self._images = self.create_publisher(Image, "image_raw", 2)
+        elif settings["output"] == "correspondences":
+            self._clouds = self.create_publisher(PointCloud2, "correspondences", 10)
+
+    def start(self) -> None:
+        self.create_timer(1 / self._settings["rate_hz"], self._publish)
+
+    def _publish(self) -> None:
+        settings, sim = self._settings, self._sim
+        sim.conditions = Conditions(
+            **{field.name: settings[field.name] for field in fields(Conditions)}
+        )
+        time_s = self._count / settings["rate_hz"]
+        self._count += 1
+        stamp, camera = self.get_clock().now().to_msg(), sim.camera(time_s)
+        optical = Header(stamp=stamp, frame_id=self._frame)
+        world = Header(stamp=stamp, frame_id=frame_name(settings["world_frame"]))
+        self._truths.publish(PoseStamped(header=world, pose=messages.pose_message(camera)))
+        self._infos.publish(self._info(optical, camera))
+        if settings["output"] == "images":
+            gray = self._renderer.render(time_s, settings["blur_px"], settings["image_noise"])
+            self._images.publish(messages.image_message(optical, gray))
+        elif settings["output"] == "correspondences":
+            seen = sim.sight(self._points, time_s)
+            self._clouds.publish(correspondence_cloud(world, seen.xyz, seen.uv, sim.image_size))
+
+    def _info(self, header: Header, camera: Camera) -> CameraInfo:
+        size = self._sim.image_size
+        K = camera.K.copy()
+        K[0, 1] = 0  # skew is a fault, which no calibration knows of
+        if self._settings["output"] == "matrices":
+            return messages.camera_info(header, Calibration(size, K, P=camera.P))
+        if self._settings["calibrated"]:
+            return messages.camera_info(header, Calibration(size, K, self._sim.lens.D))
+        return messages.uncalibrated_info(header, size)

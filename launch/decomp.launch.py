@@ -1,0 +1,29 @@
+"""decomp_node, for inclusion in a robot's own launch file."""
+
+from camera_decomp.ros.launching import describe, launch_description
+from camera_decomp.ros.parameters import DECOMP
+
+PARAMETERS = (
+    "input",
+    "world_frame",
+    "camera_frame",
+    "child_frame",
+    "publish_tf",
+    "invert_tf",
+    "intrinsics",
+    "rectified",
+    "calibration_file",
+    "autostart",
+)
+TOPICS = ("camera_info", "correspondences")
+
+
+def nodes(launch):
+    remappings = [(topic, launch.arguments[f"{topic}_topic"]) for topic in TOPICS]
+    given = launch.given(DECOMP, *PARAMETERS)
+    return [launch.node("decomp_node", "camera_decomp", given, remappings=remappings)]
+
+
+def generate_launch_description():
+    topics = {f"{topic}_topic": (topic, f"Where to read {topic}.") for topic in TOPICS}
+    return launch_description({**describe(DECOMP, *PARAMETERS), **topics}, nodes, rviz=False)

@@ -1,0 +1,27 @@
+"""A simulated camera, the detector and decomp_node."""
+
+from camera_decomp.ros.launching import describe, launch_description
+from camera_decomp.ros.parameters import DECOMP, DETECTOR, SIM_CAMERA
+
+TARGET = ("target", "target_scale")
+SIMULATOR = ("output", "seed", "noise_px", "outlier_share", "skew_deg", *TARGET)
+
+
+def nodes(launch):
+    simulator = launch.given(SIM_CAMERA, *SIMULATOR)
+    output = simulator.get("output") or launch.from_file("sim_camera", "output") or "images"
+    source = "camera_info" if output == "matrices" else "correspondences"
+    actions = [
+        launch.node("sim_camera_node", "sim_camera", simulator),
+        launch.node(
+            "decomp_node", "camera_decomp", launch.given(DECOMP, "intrinsics"), {"input": source}
+        ),
+    ]
+    if output == "images":
+        actions.append(launch.node("detector_node", "detector", launch.given(DETECTOR, *TARGET)))
+    return actions
+
+
+def generate_launch_description():
+    arguments = {**describe(SIM_CAMERA, *SIMULATOR), **describe(DECOMP, "intrinsics")}
+    return launch_description(arguments, nodes, rviz=True)
