@@ -75,30 +75,21 @@ class TextWriter:
         if record["K"] is None:  # the reason has gone to standard error
             return
         (fx, skew, cx), (_, fy, cy), _ = record["K"]
-        sigma = record.get("delta_sigma_deg")
+        lens = f"fx {fx:.7g}  fy {fy:.7g}  cx {cx:.7g}  cy {cy:.7g}"
+        R = ["  ".join(f"{round(value, 6) + 0.0:9.6f}" for value in row) for row in record["R"]]
+        quaternion = numbers(record["quaternion_xyzw"], 6)
+        angles = [f"{name} {record[f'{name}_deg']:.4f}" for name in ("pan", "tilt", "swing")]
+        delta = f"{round(record['delta_deg'], 4) + 0.0:.4f}"
+        if "delta_sigma_deg" in record:
+            delta += f" +- {record['delta_sigma_deg']:.4f}"
         rows = [
-            (
-                "intrinsics",
-                f"fx {fx:.7g}  fy {fy:.7g}  cx {cx:.7g}  cy {cy:.7g}  skew {round(skew, 6) + 0.0:.4g}",
-            ),
+            ("intrinsics", f"{lens}  skew {round(skew, 6) + 0.0:.4g}"),
             ("center", f"{numbers(record['center'], 7)}   (the camera's position in the world)"),
             ("t", f"{numbers(record['t'], 7)}   (-R center; not the position)"),
-            *zip(
-                ("R, from world", "", ""),
-                ("  ".join(f"{round(v, 6) + 0.0:9.6f}" for v in row) for row in record["R"]),
-            ),
-            (
-                "quaternion",
-                f"{numbers(record['quaternion_xyzw'], 6)}   (x y z w of the camera in the world)",
-            ),
-            (
-                "angles, deg",
-                "  ".join(f"{a} {record[a + '_deg']:.4f}" for a in ("pan", "tilt", "swing")),
-            ),
-            (
-                "delta, deg",
-                f"{round(record['delta_deg'], 4) + 0.0:.4f}{'' if sigma is None else f' +- {sigma:.4f}'}   {record['verdict']}",
-            ),
+            *zip(("R, from world", "", ""), R),
+            ("quaternion", f"{quaternion}   (x y z w of the camera in the world)"),
+            ("angles, deg", "  ".join(angles)),
+            ("delta, deg", f"{delta}   {record['verdict']}"),
         ]
         if record["mirrored"]:
             rows.append(

@@ -99,4 +99,5 @@ def _static_tf(record: Record, frame: str) -> str:
         ("x", "y", "z", "qx", "qy", "qz", "qw"), record["center"] + record["quaternion_xyzw"]
     )
     pose = " ".join(f"--{flag} {round(value, 9) + 0.0:.9f}" for flag, value in values)
-    return f"ros2 run tf2_ros static_transform_publisher {pose} --frame-id world --child-frame-id {frame}"
+    frames = f"--frame-id world --child-frame-id {frame}"
+    return f"ros2 run tf2_ros static_transform_publisher {pose} {frames}"

@@ -57,6 +57,7 @@ def _frame_3d(axes: Any, points: Array) -> None:
         axes.set(**{f"{a}lim": (m - half, m + half) for a, m in zip("xyz", middle)})
     axes.set(xlabel="x", ylabel="y", zlabel="z")
     axes.set_box_aspect((1, 1, 1))
+    axes.locator_params(nbins=4)
 
 
 def path(file: str, trace: Trace, target_points: Array | None = None) -> None:

@@ -51,9 +51,8 @@ def run(arguments: argparse.Namespace) -> int:
     writer.close()
     if not (arguments.json or arguments.csv):
         sigmas = np.sqrt(fit.covariance.diagonal())
-        print(
-            f"  sigma          center {numbers(sigmas[:3], 3)}   turn, deg {numbers(np.degrees(sigmas[3:]), 3)}"
-        )
+        print(f"  sigma          center {numbers(sigmas[:3], 3)}")
+        print(f"                 turn, deg {numbers(np.degrees(sigmas[3:]), 3)}")
         print(f"                 fx fy cx cy {numbers(fit.intrinsics_sigma, 3)}")
         worst = int(np.where(fit.inliers, sizes, -1).argmax())
         print(

@@ -172,7 +172,7 @@ def _yaml(text: str, source: str) -> list[Any]:
     stack: list[_List] = [_List()]
     try:
         for event in yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)):
-            line = event.start_mark.line + 1
+            line = event.start_mark.line + 1 if event.start_mark else 0
             if isinstance(event, yaml.AliasEvent):
                 raise MalformedInputError(
                     f"{source}, line {line}: write out the alias *{event.anchor}"

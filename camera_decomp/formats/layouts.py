@@ -67,9 +67,15 @@ def matrices_in(table: Table, source: str, layout: str | None = None) -> list[Na
         table = Table(table.values[1:], None, table.labels and table.labels[1:], table.lines[1:])
     names = [layout] if layout else [name for name in LAYOUTS if name != "transposed"]
     readings, note = _readings(table, names), ""
-    if table.starts_with_index and (indexed := _readings(table.without_first_column(), names)):
+    is_data = layout is not None and bool(readings) and not table.header
+    if (
+        table.starts_with_index
+        and not is_data
+        and (indexed := _readings(table.without_first_column(), names))
+    ):
         if readings and not table.header:
-            note = f"the first column was read as an index; if not, give --layout {next(iter(readings))}"
+            other = next(iter(readings))
+            note = f"the first column was read as an index; if it is data, give --layout {other}"
         table, readings = table.without_first_column(), indexed
     elif table.values.shape == (1, 12) and table.values[0, 0] in (0, 1) and layout != "lines":
         indexed = _readings(table.without_first_column(), names)
@@ -106,7 +112,8 @@ def _unreadable(table: Table, source: str, possible: list[str]) -> MalformedInpu
     start = f"{place}: {rows} rows of {width} numbers"
     if possible:
         return MalformedInputError(f"{start} can be read two ways: give {choices(possible)}")
-    if others := list(_readings(table, list(LAYOUTS))):
+    others = [name for name in _readings(table, list(LAYOUTS)) if name != "transposed" or rows == 4]
+    if others:
         return MalformedInputError(f"{start} are cameras only if read with {choices(others)}")
     return MalformedInputError(
         f"{start} are not cameras: a camera is 3x4, a line of 12 numbers, or 11 DLT coefficients "

@@ -17,7 +17,8 @@ from .tables import line_error, parse_table
 
 # XML, a JSON object, or YAML with a key whose value is a list or lies on the lines below.
 _DOCUMENT = re.compile(
-    r"""\A\s*(<|\{|\[\s*\{)|^%YAML|^[ \t-]*["']?\w+["']? *:[ \t]*(\[|\{|!!|(\#.*)?\n\s*(- |\w+ *:))""",
+    r"\A\s*(<|\{|\[\s*\{)|^%YAML"
+    r"""|^[ \t-]*["']?\w+["']? *:[ \t]*(\[|\{|!!|(#.*)?\n\s*(- |\w+ *:))""",
     re.I | re.M,
 )
 

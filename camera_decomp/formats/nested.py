@@ -18,7 +18,7 @@ NOT_A_CAMERA = re.compile(
     r"|\w*transform\w*|\w*translation\w*|\w*rotation\w*|\w*points?|pts\w*)(\[\d+\])*$",
     re.I,
 )
-_INTRINSICS = re.compile(r"(^|\.)([km]\d?|camera_?matrix\w*)$", re.I)
+_INTRINSICS = re.compile(r"(^|\.)([km]\d?|camera_?matrix\w*|\w*intrinsics?)$", re.I)
 _ONLY_K = "the file holds K and no projection matrix, so this is [K|0]"
 
 
@@ -80,12 +80,10 @@ def _in_array(entry: Entry, array: Array, layout: str | None, alone: bool) -> li
         if shape[:2] == (3, 4):  # MATLAB stacks along the last axis
             return [NamedMatrix(f"{name}[{i}]", P) for i, P in enumerate(np.moveaxis(array, 2, 0))]
     # Beside other data, a table is taken for cameras only if its shape or its name says so.
-    named = re.search(r"dlt|coef|proj|cam|world_mat|(^|\.)ps?[\d_]*$", name, re.I)
-    if (
-        array.ndim not in (1, 2)
-        or not array.size
-        or not (alone or named or shape in ((3, 4), (12,)))
-    ):
+    named = re.search(
+        r"(dlt|coef|(?<!re)proj|cam|matri|world_mat)[^.]*$|(^|\.)ps?[\d_\[\]]*$", name, re.I
+    )
+    if array.ndim not in (1, 2) or not array.size or not (alone or named or shape == (3, 4)):
         return []
     try:
         place = f"{entry.source} ({name})" if name else entry.source

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from .errors import MalformedInputError
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Mask = NDArray[np.bool_]
 
 

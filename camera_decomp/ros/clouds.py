@@ -26,7 +26,7 @@ class Correspondences(NamedTuple):
     @property
     def non_finite_rows(self) -> int:
         finite = np.isfinite(self.xyz).all(axis=1) & np.isfinite(self.uv).all(axis=1)
-        return len(finite) - int(np.count_nonzero(finite))
+        return len(self.xyz) - int(np.count_nonzero(finite))
 
 
 def has_correspondences(cloud: Any) -> bool:
@@ -43,7 +43,7 @@ def read_cloud(cloud: Any) -> Correspondences:
     missing = [name for name in _COORDINATES if name not in fields]
     if missing:
         raise MalformedInputError(
-            f"the cloud lacks the field {', '.join(missing)}: it needs x y z (world) and u v (pixels)"
+            f"the cloud lacks the field {', '.join(missing)}: it needs x y z and the pixel, u v"
         )
     row_bytes = cloud.width * cloud.point_step
     row_step = cloud.row_step if cloud.height > 1 else row_bytes

@@ -79,9 +79,11 @@ class DecompNode(ManagedNode):
         stamp, estimate = stamp_ns(cloud.header), None
         self._stamps.check(stamp)
         try:
-            seen = read_cloud(cloud)
+            seen, size = read_cloud(cloud), self._pipeline.tracker.image_size
             estimate = self._pipeline.locate(seen, stamp / 1e9, self.settings["max_relative_sigma"])
             self._publish(estimate, stamp, cloud.header.frame_id, None)
+            if size and (now := self._pipeline.tracker.image_size) and now != size:
+                self.health.warn(f"the image size is now {now[0]}x{now[1]}: starting afresh")
             if ignored := seen.non_finite_rows:
                 self.health.warn(f"left out {ignored} rows that hold NaN or infinity")
         except CameraDecompError as error:

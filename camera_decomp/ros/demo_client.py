@@ -78,7 +78,8 @@ class DemoClient(Node):
     def _on_tf(self, message: TFMessage) -> None:
         for link in message.transforms:
             if link.child_frame_id.startswith(self._prefix):
-                stamp, truth, error_deg = stamp_ns(link.header), (math.nan,) * 3, math.nan
+                stamp, error_deg = stamp_ns(link.header), math.nan
+                truth: tuple[float, ...] = (math.nan,) * 3
                 if pose := self._truths.get(stamp):
                     ours, true = (
                         _parts(link.transform.rotation, "xyzw"),

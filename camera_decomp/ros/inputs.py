@@ -12,6 +12,7 @@ from ..tracking.health import Level, Verdict
 from .diagnostics import Diagnostics
 
 _RECEIVING = Verdict(Level.OK, "receiving")
+_OVERLOADED = 0.6  # share of the time in callbacks; rclpy takes much of the rest
 
 
 class Subscription:
@@ -63,6 +64,7 @@ class InputHealth:
         self._status.values = self._values
         self._heard_s: float | None = None
         self._counted = time.monotonic(), 0
+        self._busy_s = 0.0
 
     def handle(self, work: Callable[[Any], None], message: Any) -> None:
         self._heard_s = time.monotonic()
@@ -74,6 +76,7 @@ class InputHealth:
             self.drop(str(error))
         except Exception as error:  # a bug of ours must cost one message, not the robot's pose
             self.drop(f"internal error, please report it: {error!r}")
+        self._busy_s += time.monotonic() - self._heard_s
         self._diagnostics.flush()
 
     def drop(self, reason: str) -> None:
@@ -91,7 +94,9 @@ class InputHealth:
             self._values["rate_hz"] = round(
                 (self._values["received"] - count) / (now_s - then_s), 1
             )
-            self._counted = now_s, self._values["received"]
+            if self._busy_s > _OVERLOADED * (now_s - then_s):
+                self.warn("input comes faster than it can be handled, so the oldest is skipped")
+            self._counted, self._busy_s = (now_s, self._values["received"]), 0.0
         if self._heard_s is None or now_s - self._heard_s > stale_after_s:
             self._diagnostics.all_stale(
                 f"no message on {subscription.topic}; {subscription.silence_hint}"

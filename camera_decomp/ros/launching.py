@@ -7,10 +7,9 @@ from typing import Any
 import yaml
 from ament_index_python.packages import get_package_share_directory
 from launch.actions import DeclareLaunchArgument, GroupAction, LogInfo, OpaqueFunction
+from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
-
-from launch import LaunchDescription
 
 from .parameters import Parameter
 
@@ -33,7 +32,7 @@ class Launch:
             raise FileNotFoundError(f"params_file {params_file} does not exist: check the path")
 
     def given(self, table: Sequence[Parameter], *names: str, **renamed: str) -> dict[str, Any]:
-        """The named parameters that were given, typed; `renamed` maps a parameter to its argument."""
+        """Those of the parameters that were given; `renamed` maps a parameter to its argument."""
         known, values = {parameter.name: parameter for parameter in table}, {}
         for name, argument in {**dict(zip(names, names)), **renamed}.items():
             if text := self.arguments[argument]:

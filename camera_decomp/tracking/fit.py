@@ -119,7 +119,7 @@ def adjust(
         if belief is not None and mean is not None:
             offset = mean - lens.parameters
             pull = belief[:, :6] @ offset
-            cost += offset @ pull
+            cost += float(offset @ pull)
             lens_step = np.linalg.solve(fit.information + belief[:, :6], fit.gradient + pull)
         if base is not None and not cost < base_cost:  # overshot
             step = step / 4

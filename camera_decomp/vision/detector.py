@@ -75,7 +75,7 @@ class Detector:
             before = {track: frames for track, frames in before.items() if track not in fresh}
         elif due:
             self._since_search = 0
-        self._velocities = {t: t.frames - before[t] for t in corners if t in before}
+        self._velocities = {t: t.frames - was for t, was in before.items() if t.frames is not None}
         self._count = _total(corners)
         return {track: corners[track] for track in self._tracks if track in corners}, quads
 

@@ -1,0 +1,40 @@
+# Parameters for decomp.launch.py, at their defaults. Copy, edit, and pass as params_file:=FILE.
+# The /**/ makes a section hold in any namespace.
+
+/**/camera_decomp:
+  ros__parameters:
+    # The topic that poses come from. (camera_info, correspondences)
+    input: "camera_info"
+    # Empty: the cloud's frame, else world.
+    world_frame: ""
+    # Empty: CameraInfo's frame, else camera_optical_frame, under the namespace.
+    camera_frame: ""
+    # Whether to publish on /tf.
+    publish_tf: true
+    # Publish camera -> world, for a camera that already has a parent.
+    invert_tf: false
+    # A frame above the camera, such as odom: publish world -> that frame.
+    child_frame: ""
+    # How long a pose waits for the transform from child_frame to the camera. (0 to 10)
+    tf_wait_s: 0.5
+    # auto: the calibration if there is one, else learned. per_frame: the paper alone. (auto,
+    # learned, per_frame)
+    intrinsics: "auto"
+    # The pixels are from the rectified image (P and R), not the raw one (K and D).
+    rectified: false
+    # A calibration to use in place of CameraInfo's.
+    calibration_file: ""
+    # Where ~/save_calibration writes. Empty: under $ROS_HOME/camera_info, by the node's name.
+    save_calibration_file: ""
+    # Withhold a pose whose position sigma is a greater share of the range. (1e-06 to 100)
+    max_relative_sigma: 0.1
+    # Skew that raises WARN, if also beyond 3 sigma. (0 to 90)
+    delta_warn_deg: 0.5
+    # Skew that raises ERROR, if also beyond 3 sigma. (0 to 90)
+    delta_error_deg: 2.0
+    # Configure and activate without being told to.
+    autostart: true
+    # Of the subscriptions. auto: match the publisher. (auto, reliable, best_effort)
+    reliability: "auto"
+    # Silence for this long is reported as STALE. (0.1 to 3600)
+    stale_after_s: 2.0

@@ -1,0 +1,34 @@
+import itertools
+import os
+from importlib.util import find_spec
+
+import pytest
+
+from camera_decomp.ros.processes import stay_on_loopback
+from camera_decomp.ros.setup_wheels import ensure_ros
+
+if find_spec("rclpy") is None:
+    pytest.skip("rclpy is not installed: `make test` brings it", allow_module_level=True)
+stay_on_loopback()
+ensure_ros()
+
+_numbers = itertools.count()
+
+
+@pytest.fixture(scope="session")
+def context():
+    import rclpy
+    from rclpy.signals import SignalHandlerOptions
+
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    yield
+    rclpy.shutdown()
+
+
+@pytest.fixture
+def ros(context, tmp_path):
+    from harness import Harness
+
+    harness = Harness(f"t{os.getpid()}_{next(_numbers)}", tmp_path)
+    yield harness
+    harness.close()

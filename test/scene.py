@@ -1,0 +1,55 @@
+"""The simulated scene that tests share."""
+
+from functools import cache
+
+import cv2
+import numpy as np
+
+from camera_decomp import Calibration
+from camera_decomp.geometry.rotations import look_at
+from camera_decomp.sim.camera import Conditions, SimCamera
+from camera_decomp.sim.rendering import Renderer
+from camera_decomp.sim.trajectory import HandHeldPath
+from camera_decomp.vision.target import corner_target
+
+TARGET = corner_target()
+POINTS = TARGET.points
+MIDDLE = POINTS.mean(axis=0)
+
+
+class Still:
+    def __init__(self, center, aim=MIDDLE):
+        self.center, self.aim = np.array(center, float), np.array(aim, float)
+
+    def pose(self, time_s):
+        return look_at(self.center, self.aim), self.center
+
+
+def simulator(seed=0, range_m=(0.5, 1.0), path=None, size=(640, 480), focal=600, **conditions):
+    path = path or HandHeldPath(seed, MIDDLE, range_m)
+    return SimCamera(path, seed, size, focal, Conditions(**conditions))
+
+
+def calibration_of(sim):
+    return Calibration(sim.image_size, sim.lens.K, sim.lens.D)
+
+
+@cache
+def film(frames=30):
+    """A simulator at 720p, and its pictures at 30 Hz."""
+    sim = simulator(1, (0.5, 0.8), size=(1280, 720), focal=900, k1=-0.1)
+    renderer = Renderer(TARGET, sim)
+    return sim, [renderer.render(frame / 30) for frame in range(frames)]
+
+
+def write_video(path, frames=30):
+    sim, pictures = film(frames)
+    writer = cv2.VideoWriter(str(path), int.from_bytes(b"MJPG", "little"), 30, sim.image_size)
+    for gray in pictures:
+        writer.write(cv2.cvtColor(gray, cv2.COLOR_GRAY2BGR))
+    writer.release()
+    return np.array([sim.camera(frame / 30).center for frame in range(frames)])
+
+
+def gap(found, truth):
+    return float(np.linalg.norm(found.center - truth.center))

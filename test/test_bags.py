@@ -1,0 +1,138 @@
+import json
+import subprocess
+import sys
+
+import cv2
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scene import POINTS, film, simulator
+
+from camera_decomp.cli.main import main
+
+pytest.importorskip("rosbags")
+from rosbags import rosbag1, rosbag2  # noqa: E402
+from rosbags.typesys import Stores, get_typestore  # noqa: E402
+
+STORAGES = ["mcap", "sqlite3", "ros1"]
+
+
+def store_for(storage):
+    return get_typestore(Stores.ROS1_NOETIC if storage == "ros1" else Stores.ROS2_HUMBLE)
+
+
+def write_bag(folder, storage, records):
+    """`records` are (topic, type's last name, serialised message)."""
+    path = folder / ("recording.bag" if storage == "ros1" else "recording")
+    if storage == "ros1":
+        writer = rosbag1.Writer(path)
+    else:
+        writer = rosbag2.Writer(
+            path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()]
+        )
+    connections, store = {}, store_for(storage)
+    with writer:
+        for number, (topic, kind, content) in enumerate(records):
+            if topic not in connections:
+                name = f"sensor_msgs/msg/{kind}"
+                connections[topic] = writer.add_connection(topic, name, typestore=store)
+            writer.write(connections[topic], 10**9 + number, content)
+    return path
+
+
+class Recorder:
+    def __init__(self, storage):
+        self.store, self.ros1 = store_for(storage), storage == "ros1"
+
+    def record(self, topic, kind, frame, **fields):
+        types, name = self.store.types, f"sensor_msgs/msg/{kind}"
+        stamp = types["builtin_interfaces/msg/Time"](100 + frame // 30, frame % 30 * 33_333_333)
+        header = types["std_msgs/msg/Header"](
+            stamp=stamp, frame_id="f", **({"seq": 0} if self.ros1 else {})
+        )
+        serialise = self.store.serialize_ros1 if self.ros1 else self.store.serialize_cdr
+        return topic, kind, serialise(types[name](header=header, **fields), name)
+
+    def info(self, topic, frame, lens, P):
+        arrays = {"k": lens.K, "d": lens.D, "r": np.eye(3), "p": P}
+        arrays = {(k.upper() if self.ros1 else k): v.ravel() for k, v in arrays.items()}
+        roi = self.store.types["sensor_msgs/msg/RegionOfInterest"](0, 0, 0, 0, False)
+        size = {"width": 1280, "height": 720, "binning_x": 0, "binning_y": 0}
+        return self.record(
+            topic, "CameraInfo", frame, distortion_model="plumb_bob", roi=roi, **size, **arrays
+        )
+
+    def image(self, topic, frame, gray):
+        layout = {"height": 720, "width": 1280, "step": 1280, "is_bigendian": 0}
+        return self.record(topic, "Image", frame, encoding="mono8", data=gray.ravel(), **layout)
+
+    def cloud(self, topic, frame, table, names="xyzuv"):
+        field = self.store.types["sensor_msgs/msg/PointField"]
+        return self.record(
+            topic,
+            "PointCloud2",
+            frame,
+            height=1,
+            width=len(table),
+            fields=[field(name, 8 * i, 8, 1) for i, name in enumerate(names)],
+            is_bigendian=False,
+            point_step=8 * len(names),
+            row_step=table.nbytes,
+            data=np.frombuffer(table.tobytes(), np.uint8),
+            is_dense=True,
+        )
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+def test_each_kind_of_topic(tmp_path, capsys, storage):
+    (sim, pictures), recorder, records = film(), Recorder(storage), []
+    for frame, gray in enumerate(pictures[:3]):
+        seen, jpeg = sim.sight(POINTS, frame / 30), cv2.imencode(".jpg", gray)[1].ravel()
+        records += [
+            recorder.info("/cam/camera_info", frame, sim.lens, seen.camera.P),
+            recorder.image("/cam/image_raw", frame, gray),
+            recorder.record(
+                "/cam/image_raw/compressed", "CompressedImage", frame, format="jpeg", data=jpeg
+            ),
+            recorder.cloud("/cam/correspondences", frame, np.hstack([seen.xyz, seen.uv])),
+            recorder.cloud("/lidar", frame, seen.xyz, "xyz"),
+        ]
+    bag = str(write_bag(tmp_path, storage, records))
+    assert main(["track", bag]) == 1
+    listed = capsys.readouterr().err
+    assert "--topic" in listed and "/cam/image_raw/compressed" in listed and "lidar" not in listed
+    for topic in ("camera_info", "image_raw", "image_raw/compressed", "correspondences"):
+        assert main(["track", bag, "--topic", f"/cam/{topic}", "--json"]) == 0
+        found = json.loads(capsys.readouterr().out)
+        assert_allclose(
+            [r["center"] for r in found], [sim.camera(n / 30).center for n in range(3)], atol=0.004
+        )
+        assert [record["K"][0][0] for record in found] == pytest.approx([900] * 3, abs=1e-9)
+        assert found[1]["stamp"] == pytest.approx(100 + 1 / 30)
+
+
+@pytest.mark.parametrize("storage", ["mcap", "sqlite3"])
+def test_the_only_fitting_topic_is_picked_and_a_damaged_message_spoils_itself(
+    tmp_path, capsys, storage
+):
+    seen, recorder = simulator().sight(POINTS, 0), Recorder(storage)
+    good = [recorder.cloud("/points", frame, np.hstack([seen.xyz, seen.uv])) for frame in (0, 1)]
+    records = [good[0], ("/points", "PointCloud2", b"\0\1\0\0junk"), good[1], good[1]]
+    bag = write_bag(tmp_path, storage, [*records, recorder.cloud("/lidar", 0, seen.xyz, "xyz")])
+    (inner,) = [file for file in bag.iterdir() if file.suffix != ".yaml"]
+    for path in (bag, inner):
+        assert main(["track", str(path), "--json"]) == 0
+        reasons = [record["reason"] for record in json.loads(capsys.readouterr().out)]
+        assert reasons[::2] == [None, None] and "damaged" in reasons[1] and "repeated" in reasons[3]
+    inner.write_bytes(inner.read_bytes()[:500])
+    assert main(["track", str(bag)]) == 1
+    assert "cannot be read" in capsys.readouterr().err
+
+
+def test_without_the_extra_the_cure_is_named(tmp_path):
+    (tmp_path / "old.bag").write_bytes(b"#ROSBAG V2.0\n")
+    hide = "import sys; sys.modules['rosbags'] = None; import camera_decomp.__main__"
+    done = subprocess.run(
+        [sys.executable, "-c", hide, "track", tmp_path / "old.bag"], capture_output=True, text=True
+    )
+    assert done.returncode == 1 and "pip install rosbags" in done.stderr
