@@ -73,20 +73,13 @@ def run(arguments: argparse.Namespace) -> int:
 def _watch(
     namespace: str, children: dict[str, subprocess.Popen], display: "_Display", duration_s: float
 ) -> dict[str, Any]:
-    import rclpy
-    from rclpy.executors import SingleThreadedExecutor
-    from rclpy.signals import SignalHandlerOptions
-
-    from ..ros.demo_client import DemoClient
+    from ..ros.demo_client import listening
 
     signals = processes.catch_stop_signals()
-    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
-    try:
-        client, executor = DemoClient(namespace), SingleThreadedExecutor()
-        executor.add_node(client)
+    with listening(namespace) as client:
         end_s, running = time.monotonic() + _START_UP_S, False
-        while time.monotonic() < end_s and not signals:
-            executor.spin_once(timeout_sec=0.1)
+        while time.monotonic() < end_s and not signals and not client.video_has_ended:
+            client.executor.spin_once(timeout_sec=0.1)
             if not running and (client.arrivals or client.has_verdict):  # the clock starts here
                 end_s, running = time.monotonic() + duration_s, True
             while client.arrivals:
@@ -94,11 +87,7 @@ def _watch(
             for name, child in children.items():
                 if child.poll():
                     raise CameraDecompError(f"{name} stopped: its message is above")
-            if client.video_has_ended:
-                break
         return client.statuses
-    finally:
-        rclpy.shutdown()
 
 
 class _Display:

@@ -35,7 +35,11 @@ class Table:
     @property
     def starts_with_index(self) -> bool:
         """Whether the first column counts the rows, or its heading says that it names them."""
-        if self.labels is None and self.header:
+        if (
+            self.labels is None
+            and self.header
+            and (self.values[:, 0].round() == self.values[:, 0]).all()
+        ):
             named = r"|#|id|idx|index|n|no\.?|nr|num(ber)?|name|cam(era)?|frame|point|unnamed: 0"
             if re.fullmatch(named, self.header[0], re.I):
                 return True
@@ -95,9 +99,13 @@ def parse_table(text: str, source: str) -> Table:
         and first[1:] == list(map(str, range(len(first) - 1)))
     ):
         heading, start = first, start + 1  # pandas numbers the columns that have no names
-    if heading is None and rows[start][0] > 1:  # numpy writes its header as a comment
-        above = text.split("\n", rows[start][0])[rows[start][0] - 2]
-        heading = _cells(above.strip().lstrip("#%/ "), delimiter, source, rows[start][0] - 1)
+    above = [
+        line for line in text.split("\n", rows[start][0])[: rows[start][0] - 1] if line.strip()
+    ]
+    if above and above[-1].lstrip().startswith(("#", "%")):  # numpy writes its header so
+        commented = _cells(above[-1].lstrip("#% "), delimiter, source, rows[start][0] - 1)
+        if heading is None or len(commented) == len(first) != len(heading):
+            heading = commented
     return table_from_rows(rows[start:], heading, source)
 
 
@@ -114,7 +122,8 @@ def table_from_rows(rows: list[Row], heading: list[str] | None, source: str) -> 
     if heading is not None:
         while len(heading) > width and not heading[-1]:
             heading = heading[:-1]
-        heading = [""] * (width - len(heading) == 1) + heading  # R leaves its row names unheaded
+        if len(heading) == width - 1 and not any("." in c or "," in c for c in columns[0]):
+            heading = ["", *heading]  # R leaves its row names unheaded
         heading = heading if len(heading) == width else None
     numeric = [i for i, column in enumerate(columns) if any(map(is_number, column))]
     texts = [i for i, column in enumerate(columns) if i not in numeric and any(column)]

@@ -2,11 +2,16 @@
 
 import math
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
+import rclpy
 from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseStamped
+from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import Float64
 from tf2_msgs.msg import TFMessage
 
@@ -92,6 +97,17 @@ class DemoClient(Node):
                     )
                 center = _parts(link.transform.translation, "xyz")
                 self.arrivals.append(Arrival(stamp / 1e9, center, truth, error_deg))
+
+
+@contextmanager
+def listening(namespace: str) -> Iterator[DemoClient]:
+    rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
+    try:
+        client, executor = DemoClient(namespace), SingleThreadedExecutor()
+        executor.add_node(client)
+        yield client
+    finally:
+        rclpy.shutdown()
 
 
 def _parts(message: Any, names: str) -> tuple[float, ...]:

@@ -2,12 +2,14 @@
 
 import signal
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 from typing import Any
 
 from ..geometry.errors import CameraDecompError
 from .processes import catch_stop_signals, use_one_thread
 from .setup_wheels import ensure_ros
+from .transport import room_for_images
 
 
 def _run(executable: str) -> int:
@@ -37,7 +39,9 @@ def _spin(executable: str, signals: list[int]) -> None:
     module = import_module(f".{executable}", __package__)
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
-        node: Any = getattr(module, executable.title().replace("_", ""))()
+        has_images, receives = executable != "decomp_node", executable == "detector_node"
+        with room_for_images(receives) if has_images else nullcontext():
+            node: Any = getattr(module, executable.title().replace("_", ""))()
         executor = SingleThreadedExecutor()
         executor.add_node(node)
         steady_timer(node, 2 * TICK_S, lambda: None)  # Python sees a signal only between waits

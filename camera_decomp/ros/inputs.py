@@ -10,6 +10,7 @@ from rclpy.qos import QoSProfile, ReliabilityPolicy
 from ..geometry.errors import CameraDecompError
 from ..tracking.health import Level, Verdict
 from .diagnostics import Diagnostics
+from .transport import socket_holds_a_frame
 
 _RECEIVING = Verdict(Level.OK, "receiving")
 _OVERLOADED = 0.6  # share of the time in callbacks; rclpy takes much of the rest
@@ -48,6 +49,8 @@ class Subscription:
             self.silence_hint = "nothing publishes it: start the publisher, or remap the topic"
         elif needed and not self._best_effort:
             self.silence_hint = "its publisher is best-effort: set reliability to auto"
+        elif needed and not socket_holds_a_frame():
+            self.silence_hint = "if it is large images, run: sysctl net.core.rmem_max=4194304"
         else:
             self.silence_hint = "its publisher is silent, of another type, or on a broken link"
 

@@ -9,6 +9,7 @@ from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
 from ..geometry.view import View
 from .belief import ANY_LENS, CALIBRATION_SLACK, SURPRISING, gain, spread
+from .drift import FocalDrift
 from .learned import LearnedLens
 from .noise import Noise
 from .observation import Observation
@@ -16,6 +17,7 @@ from .search import NO_FIT, PoseFinder
 
 _MEMORY = 1 - 1 / 15
 _MISFIT_FRAMES = 3
+_WRONG_FOCAL = 0.025
 _BEYOND_CHANCE = 22.0  # a chi-square of six degrees of freedom passes this once in 1,000
 
 
@@ -32,6 +34,7 @@ class CalibratedLens:
         self._recent = np.zeros((6, 7))
         self._drifted = False
         self._misfits = 0
+        self._drift = FocalDrift()
 
     @property
     def fits(self) -> bool:
@@ -69,7 +72,12 @@ class CalibratedLens:
         self._recent[:, 6] += seen.fit.gradient / seen.variance
         information, gradient = self._recent[:, :6], self._recent[:, 6]
         free_gain, error = gain(information, gradient, self._loose)
-        self._drifted = False
+        drift, surprise = self._drift.add(seen), 0.0
+        if drift:
+            seen.doubt_focal(drift)
         if free_gain > _BEYOND_CHANCE:
             seen.doubt(error)
-            self._drifted = free_gain - gain(information, gradient, self._tight)[0] > SURPRISING
+            surprise = free_gain - gain(information, gradient, self._tight)[0]
+        # It takes less to keep the verdict than to reach it, so that it does not flicker.
+        ease = 1 / 3 if self._drifted else 1
+        self._drifted = surprise > ease * _BEYOND_CHANCE or abs(drift) > ease * _WRONG_FOCAL

@@ -143,5 +143,7 @@ def adjust(
             lens = base.lens.with_parameters(base.lens.parameters + step[6:])
     if base is None or not math.isfinite(base.cost) or not base.ahead[base.inliers].all():
         raise no_consensus(0, len(inliers))
-    require_consensus(base.inliers, FEWEST_POINTS - 1)
+    if base.squared_error > base.count * (1.5 * view.gate) ** 2 and choose:
+        raise no_consensus(0, len(inliers))
+    require_consensus(base.inliers, FEWEST_POINTS)
     return base

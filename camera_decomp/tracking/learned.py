@@ -13,6 +13,7 @@ from ..geometry.lens import Lens
 from ..geometry.resection import Resection, resect_view
 from ..geometry.view import View
 from .belief import LEARNED_SLACK, SURPRISING, first_guesses, spread
+from .drift import FocalDrift
 from .fit import Fit, Pose, adjust
 from .noise import Noise
 from .observation import Observation
@@ -22,8 +23,7 @@ from .search import MAY_FLIP, NO_FIT, PoseFinder, sample_pose
 # Frames in a row that must agree on another lens before the old one is given up. A shaken rolling
 # shutter can pass for another camera, though not for a zoom, so that takes longer.
 _ZOOM_FRAMES, _NEW_CAMERA_FRAMES = 5, 30
-_DRIFT_MEMORY = 1 - 1 / 20
-_DRIFT_SIGMAS, _DRIFT_SHARE = 5.0, 0.008
+_NEW_FOCUS = 0.006  # a relative drift of the focal length beyond which it is learned again
 
 
 class LearnedLens:
@@ -40,7 +40,7 @@ class LearnedLens:
         self._noise = noise
         self._challenger: LensPool | None = None
         self._patience = 0
-        self._drift = np.zeros(3)
+        self._drift = FocalDrift()
 
     def observe(self, view: View, finder: PoseFinder) -> Observation:
         pool, seen = self.pool, None
@@ -61,29 +61,15 @@ class LearnedLens:
         return self._explain(view, seen)
 
     def _learn(self, pool: LensPool, seen: Observation) -> Observation:
-        drift = self._focal_drift(seen) if pool.mature else 0.0
-        if abs(drift) > _DRIFT_SHARE:
+        drift = self._drift.add(seen) if pool.mature else 0.0
+        if abs(drift) > _NEW_FOCUS:
             pool = self._replace(pool.after_zoom())
             seen = self._fit(pool, seen.fit.view, [(pool.lens, seen.fit.pose, seen.fit.inliers)])[0]
             drift = 0.0
         _add(pool, seen)
         if drift:
-            seen.doubt(drift * pool.lens.parameters * [1, 1, 0, 0, 0, 0])
+            seen.doubt_focal(drift)
         return seen
-
-    def _focal_drift(self, seen: Observation) -> float:
-        """The relative change of focal length that recent frames ask for, if beyond chance.
-
-        This catches a refocus, or a zoom seen from afar, that no single frame can show.
-        """
-        fit = seen.fit
-        scaling = np.array([fit.lens.K.item(0), fit.lens.K.item(4)])
-        weight = scaling @ fit.information[:2, :2] @ scaling / seen.variance
-        pull = scaling @ fit.gradient[:2] / seen.variance
-        self._drift *= (_DRIFT_MEMORY, _DRIFT_MEMORY, _DRIFT_MEMORY**2)
-        self._drift += (pull, weight, weight)
-        pull, weight, pull_variance = self._drift.tolist()
-        return pull / weight if pull**2 > _DRIFT_SIGMAS**2 * pull_variance > 0 else 0.0
 
     def _explain(self, view: View, seen: Observation | None) -> Observation:
         """Fit pose and lens together, under the first belief that allows this frame."""
@@ -101,7 +87,7 @@ class LearnedLens:
         if seen is not None and (best is None or best[0] >= SURPRISING):
             seen.doubt(seen.free_step)
             return seen
-        if best is None:
+        if best is None or best[0] > 3 * SURPRISING:
             raise no_consensus(0, len(view.xyz))
         _, found, pool, patience = best
         _add(pool, found)
@@ -135,7 +121,7 @@ class LearnedLens:
 
     def _replace(self, pool: LensPool) -> LensPool:
         self.pool, self._challenger = pool, None
-        self._drift[:] = 0
+        self._drift = FocalDrift()
         self.changes += 1
         return pool
 

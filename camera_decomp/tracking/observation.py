@@ -76,5 +76,10 @@ class Observation:
         return self.free_gain - gain(fit.information, fit.gradient, restraint)[0] / self.variance
 
     def doubt(self, lens_error: Array) -> None:
-        """Admit that the lens may be wrong by as much as `lens_error`."""
-        self.lens_covariance = self.lens_covariance + np.outer(lens_error, lens_error)
+        """Admit that the lens may be wrong by as much as `lens_error`, or by any part of it."""
+        parts = np.diag(lens_error**2)
+        parts[0, 1] = parts[1, 0] = lens_error[0] * lens_error[1]
+        self.lens_covariance = self.lens_covariance + (np.outer(lens_error, lens_error) + parts) / 2
+
+    def doubt_focal(self, share: float) -> None:
+        self.doubt(self.lens.parameters * (share, share, 0, 0, 0, 0))

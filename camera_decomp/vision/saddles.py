@@ -28,7 +28,7 @@ _MOMENTS = np.float32(1 / _SIDE**2) * np.sign([-_y, -_x, _x * _y]).T.astype(np.f
 def _symmetry_filters() -> Any:
     """(samples, 3 M): for M opposite pairs, how their difference grows with x and y, then it."""
     basis = np.eye(_SIDE**2).reshape(-1, _SIDE, _SIDE)
-    down, right = (np.gradient(basis, _steps[1] - _steps[0], axis=axis) for axis in (1, 2))
+    down, right = np.array(np.gradient(basis, _steps[1] - _steps[0], axis=(1, 2)))
     half = (_y > 0) & (np.maximum(abs(_x), abs(_y)) < 1)
     weights = np.exp(-0.5 * (_x**2 + _y**2))[half]
     weights /= np.linalg.norm(weights)

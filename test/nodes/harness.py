@@ -131,7 +131,7 @@ class Harness:
         )
 
     def transform_of(self, publisher, message):
-        """Publish a message, with fresh stamps until discovery is done, and return its transform."""
+        """Publish a message, restamped until discovery is done, and return its transform."""
         stamps, start = set(), len(self.transforms)
 
         def send():

@@ -20,11 +20,14 @@ from camera_decomp.cli.main import main
 from camera_decomp.ros import messages
 from camera_decomp.ros.clouds import read_cloud
 from camera_decomp.ros.readers import stamp_ns
+from camera_decomp.ros.transport import socket_holds_a_frame
 
 
 @pytest.mark.parametrize("publisher_first", [True, False])
 @pytest.mark.parametrize("qos", [5, qos_profile_sensor_data], ids=["reliable", "best effort"])
 def test_720p_colour_arrives_whoever_starts_first(ros, qos, publisher_first):
+    if qos != 5 and not socket_holds_a_frame():
+        pytest.skip("large best-effort images need net.core.rmem_max of 4 MB")
     if not publisher_first:
         ros.start("detector_node")
         ros.status("detector: input", STALE, "image_raw")
@@ -33,7 +36,11 @@ def test_720p_colour_arrives_whoever_starts_first(ros, qos, publisher_first):
         ros.start("detector_node")
     clouds = ros.collect(PointCloud2, "correspondences")
     colour = messages.image_message(ros.header(), cv2.cvtColor(film()[1][0], cv2.COLOR_GRAY2BGR))
-    ros.until(lambda: len(clouds) >= 10, ros.sender(images, lambda: colour))
+    send = ros.sender(images, lambda: colour)
+    ros.until(lambda: clouds, send)
+    for _ in range(10):  # once matched, every frame arrives: none is sent twice
+        send()
+        ros.until(lambda: clouds[-1].header.stamp == colour.header.stamp)
     seen = read_cloud(clouds[-1])
     assert (len(seen.xyz), seen.image_size) == (48, (1280, 720))
 

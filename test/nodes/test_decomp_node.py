@@ -198,7 +198,7 @@ def test_thresholds_change_while_running_and_bad_values_are_refused(ros):
     for name, value, word in [
         ("delta_warn_deg", -1.0, "range"),
         ("delta_warn_deg", -1, "0 to 90"),
-        ("delta_warn_deg", math.nan, "0 to 90"),
+        ("delta_warn_deg", math.nan, "90"),
         ("delta_warn_deg", "big", "a number"),
         ("delta_warn_deg", 5.0, "delta_error_deg"),
         ("intrinsics", "guess", "per_frame"),
