@@ -43,9 +43,7 @@ def soak(name: str, graph, child, publisher, messages) -> None:
         if frame >= WARM_UP and frame % 1000 == 0:
             resident_mb.append(psutil.Process(child.pid).memory_info().rss / 1e6)
     growth = max(resident_mb) - resident_mb[0]
-    print(
-        f"{name}: {answered} poses; {resident_mb[0]:.0f} MB after warm-up, then grew {growth:.2f} MB."
-    )
+    print(f"{name}: {answered} poses; {resident_mb[0]:.0f} MB once warm, then +{growth:.2f} MB.")
 
 
 def flood(graph, publisher) -> None:
@@ -60,8 +58,10 @@ def flood(graph, publisher) -> None:
     late_ms = np.diff(graph.arrivals)[:, 0] / 1e6
     first, last = (np.median(part) for part in np.array_split(late_ms, 5)[::4])
     print(
-        f"Flood of {cloud.width}-point clouds ({alone_ms:.0f} ms each), {sent / len(late_ms):.0f} sent for each handled: "
-        f"latency {first:.0f} ms in the first second, {last:.0f} ms in the last, {late_ms.max():.0f} ms at worst."
+        f"Flood of {cloud.width}-point clouds ({alone_ms:.0f} ms each), "
+        f"{sent / len(late_ms):.0f} sent for each handled: "
+        f"latency {first:.0f} ms in the first second, {last:.0f} ms in the last, "
+        f"{late_ms.max():.0f} ms at worst."
     )
 
 
@@ -97,7 +97,7 @@ def main() -> None:
     for storage in StoragePlugin:
         short, long = (bag_peak_mb(storage, count) for count in (3000, 30_000))
         print(
-            f"track, {storage.name.lower()}: {short:.0f} MB for 3,000 messages, {long:.0f} MB for 30,000."
+            f"track, {storage.name.lower()}: {short:.0f} MB for 3,000 clouds, {long:.0f} for 30,000."
         )
     print()
 

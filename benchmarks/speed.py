@@ -63,10 +63,14 @@ def matrices() -> list[list[str]]:
 
     single_s, (ours, theirs) = race(list(stack[:30_000]), one, opencv_decompose)
     rows = [row("one matrix", *single_s, agreement(zip(*ours), theirs))]
-    many_s, (ours, theirs) = race(
-        [stack] * 3, decompose_many, lambda Ps: [*map(opencv_decompose, Ps)]
+    answers = agreement(decompose_many(stack), map(opencv_decompose, stack))
+    # Results are dropped, or the system's cost of handing out fresh memory would be timed too.
+    many_s, _ = race(
+        [stack] * 5,
+        lambda Ps: len(decompose_many(Ps)),
+        lambda Ps: len([*map(opencv_decompose, Ps)]),
     )
-    return [*rows, row("100,000 matrices", *many_s, agreement(ours[0], theirs[0]))]
+    return [*rows, row("100,000 matrices", *many_s, answers)]
 
 
 def errors_mm(cameras, truths) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 from .arrays import Array
 from .camera import Camera
 from .decomposition import decompose
+from .linear import inverse
 
 
 def homogeneous(xyz: Array) -> Array:
@@ -106,7 +107,7 @@ def refine(P: Array, xyz: Array, uv: Array, tolerance: float, steps: int = 25) -
         # P's scale is free: fix it, along the third row, at the size of that row's other terms.
         third = entries[8:]
         normal[8:, 8:] += third[:, None] * third * (normal[11, 11] / (third @ third))
-        cofactor = np.linalg.inv(normal)
+        cofactor = inverse(normal)
         gradient = residual @ jacobian
         step = cofactor @ gradient
         gain = float(step @ gradient)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.lens import Lens
+from ..geometry.linear import inverse, solve
 from ..geometry.resection import Resection
 from ..geometry.view import View
 
@@ -33,13 +34,13 @@ def spread(lens: Lens, sigmas: tuple[float, ...]) -> Array:
 
 
 def as_evidence(mean: Array, covariance: Array) -> Array:
-    information = np.linalg.inv(covariance)
+    information = inverse(covariance)
     return np.column_stack([information, information @ mean])
 
 
 def gain(information: Array, gradient: Array, restraint: Array) -> tuple[float, Array]:
     """How far a chi-square falls when the lens moves against `restraint`, and that move."""
-    step = np.linalg.solve(information + restraint, gradient)
+    step = solve(information + restraint, gradient)
     return float(step @ gradient), step
 
 

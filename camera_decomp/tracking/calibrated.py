@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.consensus import no_consensus
 from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
+from ..geometry.linear import inverse
 from ..geometry.view import View
 from .belief import ANY_LENS, CALIBRATION_SLACK, SURPRISING, gain, spread
 from .drift import FocalDrift
@@ -29,8 +30,8 @@ class CalibratedLens:
         self.in_use = True
         self._stand_in, self._noise = stand_in, noise
         self._slack = spread(lens, CALIBRATION_SLACK)
-        self._tight = np.linalg.inv(self._slack)
-        self._loose = np.linalg.inv(spread(lens, ANY_LENS))
+        self._tight = inverse(self._slack)
+        self._loose = inverse(spread(lens, ANY_LENS))
         self._recent = np.zeros((6, 7))
         self._drifted = False
         self._misfits = 0

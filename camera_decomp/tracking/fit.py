@@ -8,6 +8,7 @@ import numpy as np
 from ..geometry.arrays import Array, Mask
 from ..geometry.consensus import no_consensus, require_consensus, reselect
 from ..geometry.lens import Lens
+from ..geometry.linear import inverse, solve
 from ..geometry.rotations import rotation_from_vector
 from ..geometry.view import View
 
@@ -50,7 +51,7 @@ class Fit:
         self.rows, self.ahead = linearise(view, lens, pose)
         self.used = self.rows[inliers].reshape(-1, 13)
         gram = self.used.T @ self.used
-        self.pose_cofactor = np.linalg.inv(gram[:6, :6])
+        self.pose_cofactor = inverse(gram[:6, :6])
         solved = self.pose_cofactor @ gram[:6, 6:]
         reduced = gram[6:, 6:] - gram[6:, :6] @ solved
         self.coupling, self._pose_step = solved[:, :6], solved[:, 6]
@@ -111,7 +112,7 @@ def adjust(
     The lens moves only if there is a `belief`: evidence (6, 7) from elsewhere, scaled to the
     view's noise. What is returned lies within one small step of the optimum.
     """
-    mean = None if belief is None else np.linalg.solve(belief[:, :6], belief[:, 6])
+    mean = None if belief is None else solve(belief[:, :6], belief[:, 6])
     base, base_cost, step = None, math.inf, np.zeros(12)
     for _ in range(_MOST_STEPS):
         fit = Fit(view, lens, pose, inliers)
@@ -120,7 +121,7 @@ def adjust(
             offset = mean - lens.parameters
             pull = belief[:, :6] @ offset
             cost += float(offset @ pull)
-            lens_step = np.linalg.solve(fit.information + belief[:, :6], fit.gradient + pull)
+            lens_step = solve(fit.information + belief[:, :6], fit.gradient + pull)
         if base is not None and not cost < base_cost:  # overshot
             step = step / 4
             if base.size(step) < 1e-5:

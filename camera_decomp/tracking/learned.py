@@ -10,6 +10,7 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.consensus import no_consensus
 from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
+from ..geometry.linear import inverse
 from ..geometry.resection import Resection, resect_view
 from ..geometry.view import View
 from .belief import LEARNED_SLACK, SURPRISING, first_guesses, spread
@@ -130,7 +131,7 @@ class LearnedLens:
     ) -> tuple[Observation, float]:
         """The best joint fit, and the chi-square by which it strains the pool's belief."""
         covariance = pool.covariance + spread(pool.lens, LEARNED_SLACK)
-        information = np.linalg.inv(covariance)
+        information = inverse(covariance)
         mean = pool.lens.parameters
         belief = np.column_stack([information, information @ mean])
         belief *= self._noise.variance(view, len(view.xyz))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.lens import Lens
+from ..geometry.linear import inverse
 from .belief import ANY_LENS, gain, spread
 from .fit import Fit
 from .noise import Noise
@@ -41,16 +42,16 @@ class Observation:
     ) -> "Observation":
         fit, rival, thickness = settle_flip(fit, belief)
         usual = max(noise.variance(fit.view, fit.count), fit.squared_error / (20 * fit.count))
-        loose = usual * np.linalg.inv(spread(fit.lens, ANY_LENS))
-        free_cofactor = np.linalg.inv(fit.information + loose)
+        loose = usual * inverse(spread(fit.lens, ANY_LENS))
+        free_cofactor = inverse(fit.information + loose)
         step = free_cofactor @ fit.gradient
         fall = float(step @ fit.gradient)
         absorbed = float(np.vdot(free_cofactor, fit.information))
         residual = max(fit.squared_error - fall, 0.0), max(2 * fit.count - 6 - absorbed, 0.0)
         variance = noise.variance(fit.view, fit.count, *residual)
         if belief is not None:  # the lens was fitted to this very frame, which narrows it
-            information = np.linalg.inv(lens_covariance) + fit.information / variance
-            lens_covariance = np.linalg.inv(information)
+            information = inverse(lens_covariance) + fit.information / variance
+            lens_covariance = inverse(information)
         skew = measure_skew(fit, thickness, lens_covariance, noise)
         return cls(
             fit,
@@ -72,7 +73,7 @@ class Observation:
     def surprise(self, covariance: Array) -> float:
         """How much better a free lens explains the frame than one within `covariance`."""
         fit = self.fit
-        restraint = self.variance * np.linalg.inv(covariance)
+        restraint = self.variance * inverse(covariance)
         return self.free_gain - gain(fit.information, fit.gradient, restraint)[0] / self.variance
 
     def doubt(self, lens_error: Array) -> None:

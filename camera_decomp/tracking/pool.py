@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.camera import Camera
 from ..geometry.lens import Lens
+from ..geometry.linear import inverse
 from .belief import AFTER_ZOOM, as_evidence, spread
 from .fit import Fit, adjust
 from .search import NO_FIT, settle_flip
@@ -113,7 +114,7 @@ class LensPool:
     def _solve(self) -> None:
         still = self._still * min(self._still_frames, _STILL_FRAMES)
         belief = self._prior + self._past + self._early_sum + still
-        covariance = np.linalg.inv(belief[:, :6])
+        covariance = inverse(belief[:, :6])
         present = self.lens.parameters
         step = covariance @ (belief[:, 6] - belief[:, :6] @ present)
         # Far from the answer a linear step can overshoot zero; the focal length may halve at most.

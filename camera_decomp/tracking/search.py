@@ -10,6 +10,7 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.consensus import best_hypothesis
 from ..geometry.errors import NoConsensusError
 from ..geometry.lens import Lens
+from ..geometry.linear import solve
 from ..geometry.view import View, flatness, median
 from .fit import Fit, Pose, adjust, linearise
 
@@ -56,7 +57,7 @@ def _follow(view: View, lens: Lens, pose: Pose) -> tuple[Pose, Mask]:
         errors = (left * left).sum(axis=1)
         used = rows[errors <= median(errors)].reshape(-1, 13)
         gram = used[:, :6].T @ used
-        step = np.linalg.solve(gram[:, :6], gram[:, 12])
+        step = solve(gram[:, :6], gram[:, 12])
         left = residual - jacobian @ step
     return pose.moved(step), (left * left).sum(axis=1) < view.gate**2
 

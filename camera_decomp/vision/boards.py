@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
+from ..geometry.linear import solve
 from . import aruco, saddles
 from .images import Gray
 from .target import Board
@@ -70,7 +71,7 @@ class BoardTrack:
         rows[:, :, 6:] = -local[:, :, None] * weighted[:, None]
         gram = rows.reshape(-1, 9).T @ rows.reshape(-1, 9)
         entries = np.ones(9)
-        entries[:8] = np.linalg.solve(gram[:8, :8], -gram[:8, 8])
+        entries[:8] = solve(gram[:8, :8], -gram[:8, 8])
         H = entries.reshape(3, 3)
         rays, at_anchors = self._sites @ H.T, grid @ H.T
         sites = rays[:, :2] / rays[:, 2:]

@@ -15,6 +15,7 @@ from .images import Gray
 
 _SIDE = 12
 _FINE_REACH_PX = 7.0  # keeps the samples about a pixel apart, so that no edge falls between them
+_STAGES_PX = (100.0, 40.0, 15.0)
 _LEAST_CONTRAST = 4.0  # grey levels
 _MOST_ASYMMETRY = 0.12
 
@@ -58,13 +59,16 @@ def refine(gray: Gray, windows: Array, polarity: Array) -> tuple[Array, Mask]:
         polarity: (N,) 1 where the square to the lower right is white, else -1.
     """
     frames = windows.copy()
-    for _ in range(2):
+    reach = np.hypot(frames[:, 0, :2], frames[:, 1, :2])[:, None]
+    # Each pass places the corner to about a sample's spacing, so a wide window narrows in stages.
+    limits = [np.inf] * 2 + [px for px in _STAGES_PX if 1.25 * px < reach.max()]
+    for limit in limits:
+        frames[:, :, :2] = windows[:, :, :2] * np.minimum(limit / reach, 1)
         moments = sample(gray, frames, _OFFSETS) @ _MOMENTS * polarity[:, None]
         ratio = moments[:, :2] / np.maximum(moments[:, 2:], 1.0)
         _shift(frames, ratio / (1 + np.abs(ratio)))
 
-    reach = np.hypot(frames[:, 0, :2], frames[:, 1, :2])
-    frames[:, :, :2] *= (_FINE_REACH_PX / np.maximum(reach, _FINE_REACH_PX))[:, None]
+    frames[:, :, :2] = windows[:, :, :2] * np.minimum(_FINE_REACH_PX / reach, 1)
     for attempt in range(6):
         patches = sample(gray, frames, _OFFSETS)
         terms = (patches @ _SYMMETRY).reshape(len(frames), 3, -1)
@@ -73,7 +77,7 @@ def refine(gray: Gray, windows: Array, polarity: Array) -> tuple[Array, Mask]:
         _shift(frames, step.T.clip(-0.4, 0.4))
         contrast = patches @ _MOMENTS[:, 2] * polarity
         moved = np.abs(step).max(axis=0)
-        if attempt and not ((moved > 0.01) & (contrast > _LEAST_CONTRAST)).any():
+        if attempt and not ((moved > 0.015) & (contrast > _LEAST_CONTRAST)).any():
             break
 
     uv = frames[:, :, 2]
