@@ -97,7 +97,7 @@ def main() -> None:
     for storage in StoragePlugin:
         short, long = (bag_peak_mb(storage, count) for count in (3000, 30_000))
         print(
-            f"track, {storage.name.lower()}: {short:.0f} MB for 3,000 clouds, {long:.0f} for 30,000."
+            f"{storage.name.lower()} bag: {short:.0f} MB for 3,000 clouds, {long:.0f} for 30,000."
         )
     print()
 

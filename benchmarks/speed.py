@@ -1,6 +1,7 @@
 """Each job beside its peer, in turns, on one thread, with the answers checked."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
 
 import cv2
@@ -61,16 +62,18 @@ def matrices() -> list[list[str]]:
         assert worst < 1e-9
         return f"agree to {worst:.0e}"
 
-    single_s, (ours, theirs) = race(list(stack[:30_000]), one, opencv_decompose)
-    rows = [row("one matrix", *single_s, agreement(zip(*ours), theirs))]
-    answers = agreement(decompose_many(stack), map(opencv_decompose, stack))
-    # Results are dropped, or the system's cost of handing out fresh memory would be timed too.
-    many_s, _ = race(
-        [stack] * 5,
-        lambda Ps: len(decompose_many(Ps)),
-        lambda Ps: len([*map(opencv_decompose, Ps)]),
-    )
-    return [*rows, row("100,000 matrices", *many_s, answers)]
+    # Results are dropped while timing, or the cost of being handed fresh memory would be timed too.
+    def looped(function: Callable) -> Callable:
+        return lambda Ps: deque(map(function, Ps), maxlen=0)
+
+    batches = [list(stack[:100])] * 600
+    single_s = np.array(race(batches, looped(one), looped(opencv_decompose))[0]) / 100
+    many_s, _ = race([stack] * 5, lambda Ps: len(decompose_many(Ps)), looped(opencv_decompose))
+    theirs = list(map(opencv_decompose, stack))
+    return [
+        row("one matrix", *single_s, agreement(zip(*map(one, stack)), theirs)),
+        row("100,000 matrices", *many_s, agreement(decompose_many(stack), theirs)),
+    ]
 
 
 def errors_mm(cameras, truths) -> float:

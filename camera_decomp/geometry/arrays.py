@@ -9,10 +9,13 @@ from .errors import MalformedInputError
 
 Array = NDArray[Any]
 Mask = NDArray[np.bool_]
+FLOAT = np.dtype(np.float64)
 
 
 def as_floats(values: Any, what: str) -> Array:
     """Return `values` as float64, or refuse them, calling them `what`."""
+    if type(values) is np.ndarray and values.dtype is FLOAT:
+        return values
     try:
         array = np.asarray(values)
         if array.dtype.kind != "c":

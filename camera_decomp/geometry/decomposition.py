@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, Mask, as_floats
+from .arrays import FLOAT, Array, Mask, as_floats
 from .camera import Camera
 from .errors import (
     AffineCameraError,
@@ -27,6 +27,7 @@ from .errors import (
 
 # A row this much smaller than its neighbours, or this near to their span, is rounding error.
 _NEGLIGIBLE = 1e-12
+_NEGLIGIBLE_SQUARED = _NEGLIGIBLE**2
 # Squares of lengths in this range neither overflow nor lose digits.
 _SAFE_LENGTHS = (1e-120, 1e120)
 _CHUNK = 4096  # matrices at a time, so that the intermediate arrays stay in the cache
@@ -78,12 +79,9 @@ def _solve(T: Sequence[Any], length: Any, sqrt: Callable, copysign: Callable) ->
     y = 0.0 - b * p - e * q - h * r
     z = 0.0 - c * p - f * q - i * r
 
-    sound = (
-        (fx > _NEGLIGIBLE * (abs(u0) + abs(skew)))
-        & (fy > _NEGLIGIBLE * abs(v0))
-        & (fx + fy < 1 / _NEGLIGIBLE)
-        & (abs(x + y + z) < math.inf)
-    )
+    # The size of K over its smaller focal length is, roughly, the matrix's condition number.
+    least = _NEGLIGIBLE_SQUARED * (1.0 + fx * fx + fy * fy + skew * skew + u0 * u0 + v0 * v0)
+    sound = (fx * fx > least) & (fy * fy > least) & (least < 1.0) & ((x + y + z) * 0.0 == 0.0)
     # The optical frame's y axis points down, the paper's z axis up.
     return (
         (fx, skew, u0, 0.0, fy, v0, 0.0, 0.0, 1.0, a, b, c, -g, -h, -i, d, e, f, x, y, z),
@@ -116,7 +114,7 @@ def decompose(P: ArrayLike, front: ArrayLike | None = None) -> Camera:
     if not sound:
         raise _refusal(P.reshape(3, 4))
     # Packing is the quickest way into numpy, and makes the arrays read-only.
-    rows: Array = np.ndarray((7, 3), np.float64, _pack(*entries))
+    rows: Array = np.ndarray((7, 3), FLOAT, _pack(*entries))
     camera = Camera(rows[:3], rows[3:6], rows[6])
     return camera if front is None else _facing(camera, front)
 
