@@ -59,7 +59,7 @@ def poses(mode, conditions, seeds):
 
 def ratios(rows) -> str:
     return " / ".join(
-        f"{rms(rows[:, a : a + 3]) / rms(rows[:, a + 6 : a + 9]):.2f}" for a in (1, 4)
+        f"{rms(rows[:, a : a + 3]) / rms(rows[:, a + 6 : a + 9]):.3f}" for a in (1, 4)
     )
 
 
@@ -92,7 +92,7 @@ def frames_to_notice(mode, conditions, seeds) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=12)
+    parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--case", choices=CASES, action="append")
     arguments = parser.parse_args()
     seeds, lines = range(arguments.seeds), []

@@ -78,6 +78,11 @@ TEXTS = {
     + "\n"
     + lines(DLT, ",", ["0,", "1,"]),
     "dlt rows, index alone": lines(DLT, "\t", ["1\t", "2\t"]),
+    "dlt rows, reversed": "sep=,\n"
+    + ",".join(f"L{11 - i}" for i in range(11))
+    + "\n"
+    + lines(DLT[:, ::-1], ","),
+    "fenced": f"```text\n{lines([*A, *B])}```\n",
     "dlt columns": lines(DLT.T, ","),
     "dlt columns, headed": "cam 1,cam 2\n" + lines(DLT.T, ","),
     "dlt columns, pandas": ",0,1\n" + lines(DLT.T, ",", [f"{i}," for i in range(11)]),
@@ -227,15 +232,23 @@ REFUSED = {
     "line 2: '1,234' is ambiguous": lambda: "1.5;2;3;4\n1,234;6;7;8\n9;1;2;3",
     "line 2: P1 has 11 numbers": lambda: lines([A.ravel()], prefixes=["P0: "]) + "P1:" + " 1" * 11,
     "line 3: this is not valid YAML": lambda: "p: [1, 2\nq: 3\n: ]".replace("2\n", "2,\n\n}"),
+    "line 2: '#DIV/0!' is not": lambda: "1,2,3,4\n#DIV/0!,6,7,8\n9,1,2,3",
+    "L11 has no values": lambda: (
+        " ".join(f"L{i}" for i in range(1, 11)) + "\n" + lines(DLT[:, :10])
+    ),
+    "line 2: P[1]: 'x'": lambda: '{"P": [1,\n"x"]}',
     "alias": lambda: "a: &a [1]\nb: [*a, *a]",
     "DOCTYPE": lambda: '<!DOCTYPE a [<!ENTITY b "c">]><a>&b;</a>',
     "pickle": lambda: written(lambda f: np.save(f, cells(), allow_pickle=True)),
     "not text": lambda: pickle.dumps(A),
     "empty": lambda: " \n",
     "damaged": lambda: BINARIES["mat stack"][:-20],
-    "limit of 32 MB": lambda: b"1 " * 2**24 + b"1",
-    "past the limit of 32 MB": lambda: zipped(2**25 + 1),
+    "limit of 16 MB": lambda: b"1 " * 2**23 + b"1",
+    "past the limit of 16 MB": lambda: zipped(2**24 + 1),
     "limit of 200000 lines": lambda: "1\n" * 200_001,
+    "limit of 2 MB": lambda: "[" + "1," * 2**20 + "1]",
+    "limit of 1000000 cells": lambda: ("1 " * 1001 + "\n") * 1000,
+    "line 1: it is past the limit": lambda: "1" * 100_001,
     "nested": lambda: "[" * 100_000,
     "is nested": lambda: '{"a":' * 100_000,
     "it is nested": lambda: "<a>" * 100_000,

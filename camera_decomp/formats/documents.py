@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,11 +13,10 @@ import numpy as np
 import yaml
 
 from ..geometry.arrays import Array
-from ..geometry.errors import InputTooLargeError, MalformedInputError
-from .files import check_length, decode_text, read_bytes, shown
+from ..geometry.errors import CameraDecompError, InputTooLargeError, MalformedInputError
+from .files import MAX_MARKUP_BYTES, check_length, decode_text, read_bytes, shown
 
 MAX_DEPTH = 32
-MAX_YAML_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -114,12 +114,16 @@ def parse_documents(text: str, source: str) -> list[Entry]:
     """One entry for each document in the text: `ros2 topic echo` writes several."""
     if text.lstrip().startswith("<"):
         return [Entry(_xml(text, source), source)]
+    text = re.sub(r"(?m)^[ \t]*//.*", "", text)
     if text.lstrip().startswith(("{", "[")):
         try:
             return [parse_json(text, source)]
         except json.JSONDecodeError as error:
-            if len(text) > MAX_YAML_BYTES:  # else it may be YAML, which allows comments and more
-                raise MalformedInputError(f"{source}, line {error.lineno}: {error.msg}") from None
+            with suppress(CameraDecompError):  # YAML allows more, such as keys without quotes
+                return [Entry(_yaml(text, source)[0], source)]
+            raise MalformedInputError(
+                f"{source}, line {error.lineno}: this is not valid JSON ({error.msg}): correct it"
+            ) from None
     return [Entry(value, source) for value in _yaml(text, source) if value] or [Entry({}, source)]
 
 
@@ -143,6 +147,8 @@ def parse_json(text: str, source: str) -> Entry:
         level = [child for group in groups for child in group if isinstance(child, dict | list)]
     if level:
         raise too_deep(source)
+    with suppress(CameraDecompError):  # JSON is YAML too, and that parser keeps line numbers
+        root = _yaml(text, source)[0]
     return Entry(root, source)
 
 
@@ -167,7 +173,7 @@ def text_at(text: str, line: int) -> str:
 
 def _yaml(text: str, source: str) -> list[Any]:
     """Built from the parser's events: tags run no code, depth is bounded, and lines are kept."""
-    check_length(len(text), MAX_YAML_BYTES, source)
+    check_length(len(text), MAX_MARKUP_BYTES, source)
     text = re.sub(r"(?im)^ *%YAML.*", "", text).replace("\t", "  ")  # OpenCV's is not valid YAML
     stack: list[_List] = [_List()]
     try:
@@ -183,7 +189,8 @@ def _yaml(text: str, source: str) -> list[Any]:
                 stack.append(_List())
                 stack[-1].line = line
             elif isinstance(event, yaml.ScalarEvent):
-                stack[-1].append(text_at(event.value, line))
+                is_null = event.value == "null" and not event.style
+                stack[-1].append(None if is_null else text_at(event.value, line))
             elif isinstance(event, yaml.CollectionEndEvent):
                 done = stack.pop()
                 stack[-1].append(

@@ -12,7 +12,9 @@ from typing import IO, Any
 
 from ..geometry.errors import InputTooLargeError, MalformedInputError
 
-MAX_FILE_BYTES = 32 * 2**20
+MAX_FILE_BYTES = 16 * 2**20
+MAX_MARKUP_BYTES = 2 * 2**20  # JSON, XML, YAML and pasted arrays cost far more to parse
+MAX_LINES, MAX_LINE_LENGTH = 200_000, 100_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -69,9 +71,27 @@ def decode_text(content: bytes, source: str) -> str:
         text = text.translate(str.maketrans(_PLAIN))
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
         raise MalformedInputError(f"{source}: this is not text: save it as plain text or CSV")
+    text = re.sub(
+        r"(?m)^```\w*[ \t]*$", "", text
+    )  # the fence round a paste from a chat or a README
     if not text.strip():
         raise MalformedInputError(f"{source}: it is empty: check the path")
+    _check_shape(text, source)
     return text
+
+
+def _check_shape(text: str, source: str) -> None:
+    if text.count("\n") > MAX_LINES:
+        raise InputTooLargeError(f"{source}: it is past the limit of {MAX_LINES} lines: split it")
+    if text.lstrip().startswith(("{", "[", "<")):  # which may all be on one line
+        check_length(len(text), MAX_MARKUP_BYTES, source)
+        return
+    for number, line in enumerate(text.split("\n"), 1):
+        if len(line) > MAX_LINE_LENGTH:
+            raise InputTooLargeError(
+                f"{source}, line {number}: it is past the limit of {MAX_LINE_LENGTH} characters: "
+                "split it"
+            )
 
 
 @contextmanager

@@ -9,7 +9,7 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.decomposition import decompose_many
 from ..geometry.errors import MalformedInputError
-from .tables import Table, is_count
+from .tables import Table, is_count, line_error
 
 
 class NamedMatrix(NamedTuple):
@@ -62,6 +62,8 @@ _BY_LINE = ("lines", "dlt-rows", "krt")
 
 def matrices_in(table: Table, source: str, layout: str | None = None) -> list[NamedMatrix]:
     """Read the table in the one way that it can be read, or in the way that `layout` names."""
+    if cameras := _by_coefficient_names(table, source):
+        return cameras
     rows, width = table.values.shape
     if rows > 1 and width > 1 and (rows == 12 or width in (11, 12)) and is_count(table.values[0]):
         table = Table(table.values[1:], None, table.labels and table.labels[1:], table.lines[1:])
@@ -80,20 +82,30 @@ def matrices_in(table: Table, source: str, layout: str | None = None) -> list[Na
     elif table.values.shape == (1, 12) and table.values[0, 0] in (0, 1) and layout != "lines":
         indexed = _readings(table.without_first_column(), names)
         readings |= {k: Ps for k, Ps in indexed.items() if decompose_many(Ps).valid.all()}
-    if len(readings) > 1:
-        for cells, name in ((table.header, "dlt-rows"), (table.labels, "dlt-columns")):
-            if (
-                name in readings
-                and cells
-                and re.fullmatch(r"(l|dlt|coef\w*)[ _]?1", cells[0], re.I)
-            ):
-                readings = {name: readings[name]}
     if len(readings) != 1:
         raise _unreadable(table, source, list(readings))
     ((name, Ps),) = readings.items()
     labels = table.labels if name in _BY_LINE else table.header if name == "dlt-columns" else None
+    return _named(Ps, labels, note)
+
+
+def _named(Ps: Array, labels: list[str] | None, note: str = "") -> list[NamedMatrix]:
     labels = labels or ([""] if len(Ps) == 1 else [str(i + 1) for i in range(len(Ps))])
-    return [NamedMatrix(label, P, note) for label, P in zip(labels, Ps)]
+    return [NamedMatrix(label, P.reshape(3, 4), note) for label, P in zip(labels, Ps)]
+
+
+def _by_coefficient_names(table: Table, source: str) -> list[NamedMatrix]:
+    """Headings or row labels L1 to L11 leave no doubt, in whatever order they come."""
+    sides = (table.header, table.values, table.labels), (table.labels, table.values.T, table.header)
+    for names, values, labels in sides:
+        matches = (re.fullmatch(r"(?:l|coef\w*?)[ _]?(\d\d?)", name, re.I) for name in names or ())
+        places = {int(match[1]): place for place, match in enumerate(matches) if match}
+        if len(places) > 6 and not places.keys() - range(1, 12):
+            if missing := sorted(range(1, 12) - places.keys()):
+                raise line_error(source, table.lines[0], f"L{missing[0]} has no values: add them")
+            coefficients = values[:, [places[number] for number in range(1, 12)]]
+            return _named(np.pad(coefficients, ((0, 0), (0, 1)), constant_values=1), labels)
+    return []
 
 
 def _readings(table: Table, names: list[str]) -> dict[str, Array]:

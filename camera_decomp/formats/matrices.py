@@ -41,7 +41,7 @@ def read_matrices(
 
 
 def _from_text(text: str, source: str, layout: str | None, lidar: bool) -> list[NamedMatrix]:
-    if re.search(rf"(\[\s*){{{MAX_DEPTH + 1}}}", text):
+    if re.search(rf"(\[\s{{0,9}}){{{MAX_DEPTH + 1}}}", text):
         raise too_deep(source)
     if is_ini(text):
         return _from_documents(parse_ini(text, source), layout)

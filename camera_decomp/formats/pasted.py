@@ -10,9 +10,8 @@ _WRAPPING = re.compile(r"\b[a-z_][\w.]*\(|,?\s*dtype=[\w.]+|\)|shape=\([\d, ]*",
 
 
 def is_pasted(text: str) -> bool:
-    return bool(
-        re.search(r"\[\s*[-+.\d]+[\s,e]", text) or _SCALE.search(text) or _LABEL.search(text)
-    )
+    bracket_or_prompt = r"(?m)\[\s*[-+.\d]+[\s,e]|^[ \t]*(?!sep=)[\w.(:,)]+[ \t]*=[ \t]*$"
+    return bool(re.search(bracket_or_prompt, text) or _SCALE.search(text))
 
 
 def parse_pasted(text: str, source: str) -> Table:

@@ -10,10 +10,10 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.errors import InputTooLargeError, MalformedInputError
 
-MAX_ROWS, MAX_LINE = 200_000, 100_000
+MAX_CELLS = 1_000_000
 
-_NUMBER = re.compile(r"[-+]?((\d+[.,]?\d*|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
-_COMMENT = re.compile(r"(^|\s)(#(?!N/A)|%|//)")
+_NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|nan|inf|infinity)", re.I | re.A)
+_COMMENT = re.compile(r"(^|\s)(#(?!N/A|[A-Z/0]+[!?])|%|//)")  # #DIV/0! is a cell, not a comment
 _MISSING = ("", "na", "n/a", "#n/a", "null", "none")
 
 Row = tuple[int, list[str]]
@@ -60,14 +60,8 @@ def line_error(source: str, line: int, cause: str) -> MalformedInputError:
 
 def numbered_lines(text: str, source: str) -> list[tuple[int, str]]:
     """The lines that hold something, without their comments."""
-    if text.count("\n") > MAX_ROWS:
-        raise InputTooLargeError(f"{source}: it is past the limit of {MAX_ROWS} lines: split it")
     lines = []
     for number, line in enumerate(text.split("\n"), 1):
-        if len(line) > MAX_LINE:
-            raise InputTooLargeError(
-                f"{source}, line {number}: it is past the limit of {MAX_LINE} characters: split it"
-            )
         line = _COMMENT.split(line, 1)[0]
         if line.strip(' \t,;"') and not line.lower().strip('"').startswith("sep="):
             lines.append((number, line))
@@ -76,21 +70,19 @@ def numbered_lines(text: str, source: str) -> list[tuple[int, str]]:
 
 def parse_table(text: str, source: str) -> Table:
     lines = numbered_lines(text, source)
-    delimiter = _delimiter([line for _, line in lines[-50:]])
-    rows = [(number, _cells(line, delimiter, source, number)) for number, line in lines]
+    delimiter = _delimiter([line for _, line in lines[-20:]])
+    rows, cell_count = [], 0
+    for number, line in lines:
+        rows.append((number, _cells(line, delimiter, source, number)))
+        if (cell_count := cell_count + len(rows[-1][1])) > MAX_CELLS:
+            raise InputTooLargeError(
+                f"{source}: it is past the limit of {MAX_CELLS} cells: split it"
+            )
     counts = [sum(map(is_number, cells)) for _, cells in rows]
     if not any(counts):
         raise MalformedInputError(f"{source}: it holds no table of numbers: is it the right file?")
-    # Titles and headings end where rows begin that are mostly numbers, so a typo cannot hide one.
     usual = Counter(count for count in counts if count).most_common(1)[0][0]
-    start = next(
-        i
-        for i, (count, (_, cells)) in enumerate(zip(counts, rows))
-        if count >= usual
-        or (2 * count > usual and len(cells) >= usual)
-        or 1 < count == len(cells)
-        or (count and count == len(cells) - cells.count("") and len(cells) > usual)
-    )
+    start = next(i for i, (_, cells) in enumerate(rows) if _is_data(cells, counts[i], usual))
     heading = rows[start - 1][1] if start else None
     first = rows[start][1]
     if (
@@ -107,6 +99,13 @@ def parse_table(text: str, source: str) -> Table:
         if heading is None or len(commented) == len(first) != len(heading):
             heading = commented
     return table_from_rows(rows[start:], heading, source)
+
+
+def _is_data(cells: list[str], numbers: int, usual: int) -> bool:
+    """As against a title. A first row with a typo or a gap is data, so that it gets its error."""
+    mostly_numbers = 2 * numbers > usual and len(cells) >= usual
+    only_numbers = 1 < numbers == len(cells) - cells.count("")  # one alone is a count of rows
+    return numbers >= usual or mostly_numbers or only_numbers
 
 
 def table_from_rows(rows: list[Row], heading: list[str] | None, source: str) -> Table:
@@ -179,7 +178,7 @@ def _delimiter(lines: list[str]) -> str | None:
     def usual(pattern: str) -> bool:
         return 2 * sum(bool(re.search(pattern, line)) for line in bare) > len(bare)
 
-    if usual(r";.*\S"):
+    if usual(r";\s*\S"):
         return ";"
     if usual(r"\|"):
         return "|"
@@ -198,7 +197,7 @@ def _cells(line: str, delimiter: str | None, source: str, number: int) -> list[s
     if delimiter is None:
         cells = (
             re.split(r"\t+", line.strip())
-            if re.search(r"\t.*[a-z] |[a-z] .*\t", line)
+            if "\t" in line and re.search(r"[A-Za-z] \S", line)
             else line.split()
         )
         cells = [cell.strip('"') for cell in cells]

@@ -112,6 +112,7 @@ class DecompNode(ManagedNode):
             frame_name(settings["camera_frame"])
             or frame_name(self._info_frame)
             or self._default_frame,
+            estimate.covariance,
         )
         if not estimate.withheld:
             self._tf.publish(pose)  # first, since everything else can wait
@@ -120,9 +121,7 @@ class DecompNode(ManagedNode):
         self._reports.pose(estimate)
         self._outputs.publish_delta(estimate)
         if not estimate.withheld:
-            self._outputs.publish_pose(
-                pose, estimate, level, lambda: self._lens(estimate, matrix_size)
-            )
+            self._outputs.publish_pose(pose, level, lambda: self._lens(estimate, matrix_size))
 
     def _lens(self, estimate: Estimate, matrix_size: tuple[int, int] | None) -> Calibration:
         tracker = self._pipeline.tracker

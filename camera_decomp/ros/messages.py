@@ -8,10 +8,10 @@ from geometry_msgs.msg import Point, Pose, PoseWithCovarianceStamped, Quaternion
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
+from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.camera import Camera
 from ..geometry.rotations import quaternion_xyzw
-from ..tracking.estimate import Estimate
 from ..vision.images import Gray
 
 
@@ -26,10 +26,12 @@ def pose_message(camera: Camera) -> Pose:
     return Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))
 
 
-def pose_with_covariance(header: Header, estimate: Estimate) -> PoseWithCovarianceStamped:
+def pose_with_covariance(
+    header: Header, camera: Camera, covariance: Array
+) -> PoseWithCovarianceStamped:
     message = PoseWithCovarianceStamped(header=header)
-    message.pose.pose = pose_message(estimate.camera)
-    message.pose.covariance = estimate.covariance.ravel()
+    message.pose.pose = pose_message(camera)
+    message.pose.covariance = covariance.ravel()
     return message
 
 

@@ -43,13 +43,15 @@ class Outputs:
             self._delta.publish(Float64(data=estimate.delta))
 
     def publish_pose(
-        self, pose: StampedCamera, estimate: Estimate, level: Level, lens: Callable[[], Calibration]
+        self, pose: StampedCamera, level: Level, lens: Callable[[], Calibration]
     ) -> None:
         def header(frame: str = pose.world_frame) -> Header:
             return Header(stamp=messages.time_message(pose.stamp_ns), frame_id=frame)
 
         if self._pose.get_subscription_count():
-            self._pose.publish(messages.pose_with_covariance(header(), estimate))
+            self._pose.publish(
+                messages.pose_with_covariance(header(), pose.camera, pose.covariance)
+            )
         if self._info.get_subscription_count() and not pose.camera.mirrored:
             self._info.publish(messages.camera_info(header(pose.camera_frame), lens()))
         if self._markers.get_subscription_count():

@@ -6,15 +6,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from geometry_msgs.msg import TransformStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from rclpy.node import Node
 from rclpy.time import Time
+from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from ..geometry.arrays import Array
 from ..geometry.camera import Camera
-from ..geometry.rotations import quaternion_xyzw, rotation_from_xyzw
+from ..geometry.rotations import cross_matrix, quaternion_xyzw, rotation_from_xyzw
 from .diagnostics import steady_timer
+from .messages import pose_with_covariance, time_message
 from .readers import frame_name
 from .settings import Settings
 from .tf_watch import ParentWatch
@@ -33,6 +35,7 @@ class StampedCamera(NamedTuple):
     stamp_ns: int
     world_frame: str
     camera_frame: str
+    covariance: Array
 
 
 class TfOutput:
@@ -46,6 +49,7 @@ class TfOutput:
         else:
             self._send = tf2_ros.TransformBroadcaster(node).sendTransform
         self._transform = TransformStamped()  # reused: building one costs more than the maths
+        self._child_poses = node.create_publisher(PoseWithCovarianceStamped, "~/child_pose", 10)
         self._watch: ParentWatch | None = None
         self._child = ""
         self._listener: Any = None
@@ -78,8 +82,6 @@ class TfOutput:
             self._listener.buffer.clear()
 
     def publish(self, pose: StampedCamera) -> None:
-        if not self._settings["publish_tf"]:
-            return
         if self._child in ("", pose.camera_frame):
             self._broadcast(pose, pose.camera_frame, pose.camera.R.T, pose.camera.center)
         elif self._listener is None:
@@ -120,6 +122,10 @@ class TfOutput:
 
     def _broadcast(self, pose: StampedCamera, child: str, R: Array, position: Array) -> None:
         """`R` and `position` place `child` in the world."""
+        if self._child and self._child_poses.get_subscription_count():
+            self._child_poses.publish(_child_pose(pose, R, position))
+        if not self._settings["publish_tf"]:
+            return
         parent, inverted = pose.world_frame, self._settings["invert_tf"]
         if inverted:
             parent, child, R, position = child, parent, R.T, -R.T @ position
@@ -143,3 +149,11 @@ class TfOutput:
             shift.x, shift.y, shift.z = position.tolist()
             turn.x, turn.y, turn.z, turn.w = quaternion_xyzw(R)
             self._send(message)
+
+
+def _child_pose(pose: StampedCamera, R: Array, position: Array) -> PoseWithCovarianceStamped:
+    lever = np.eye(6)  # an error in the camera's angle swings the frame that it carries
+    lever[:3, 3:] = -cross_matrix(position - pose.camera.center)
+    header = Header(stamp=time_message(pose.stamp_ns), frame_id=pose.world_frame)
+    child = Camera(pose.camera.K, R.T, position)
+    return pose_with_covariance(header, child, lever @ pose.covariance @ lever.T)
