@@ -16,7 +16,7 @@ from ..geometry.view import View
 from .belief import LEARNED_SLACK, SURPRISING, first_guesses, spread
 from .drift import FocalDrift
 from .fit import Fit, Pose, adjust
-from .noise import Noise
+from .noise import Noise, Scatter
 from .observation import Observation
 from .pool import LensPool
 from .search import MAY_FLIP, NO_FIT, PoseFinder, sample_pose
@@ -41,7 +41,7 @@ class LearnedLens:
         self._noise = noise
         self._challenger: LensPool | None = None
         self._patience = 0
-        self._drift = FocalDrift()
+        self._drift, self._scatter = FocalDrift(), Scatter()
 
     def observe(self, view: View, finder: PoseFinder) -> Observation:
         pool, seen = self.pool, None
@@ -49,13 +49,14 @@ class LearnedLens:
             with suppress(*NO_FIT):
                 seen = Observation.of(finder.find(view, pool.lens), pool.covariance, self._noise)
             if seen is not None:
-                # Clear of the threshold, the slack need not be worked out.
-                surprised = seen.free_gain > SURPRISING and (
-                    seen.surprise(pool.covariance + spread(pool.lens, LEARNED_SLACK)) > SURPRISING
-                )
                 if seen.skewed and pool.mature:
                     seen.doubt(seen.free_step)
                     return seen
+                surprise = seen.surprise(pool.covariance)
+                self._scatter.record(min(surprise, 3 * SURPRISING), seen.lens_freedom)
+                surprised = surprise > SURPRISING and (
+                    seen.surprise(pool.covariance + spread(pool.lens, LEARNED_SLACK)) > SURPRISING
+                )
                 if not surprised:
                     self._challenger = None
                     return self._learn(pool, seen)
@@ -68,6 +69,7 @@ class LearnedLens:
             seen = self._fit(pool, seen.fit.view, [(pool.lens, seen.fit.pose, seen.fit.inliers)])[0]
             drift = 0.0
         _add(pool, seen)
+        seen.lens_covariance = seen.lens_covariance * self._scatter.excess
         if drift:
             seen.doubt_focal(drift)
         return seen
@@ -122,7 +124,7 @@ class LearnedLens:
 
     def _replace(self, pool: LensPool) -> LensPool:
         self.pool, self._challenger = pool, None
-        self._drift = FocalDrift()
+        self._drift, self._scatter = FocalDrift(), Scatter()
         self.changes += 1
         return pool
 

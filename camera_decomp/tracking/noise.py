@@ -1,10 +1,10 @@
-"""The pixel noise, estimated from residuals."""
+"""How noisy the frames are, within each and between them."""
 
 from ..geometry.view import View
 
 _ASSUMED_PX, _ASSUMED_WEIGHT = 0.5, 3.0
 _MOST_WEIGHT = 20.0  # degrees of freedom that the past counts for, so that a change shows at once
-_MEMORY = 0.9
+_MEMORY, _SCATTER_MEMORY = 0.9, 0.98
 
 
 class Noise:
@@ -31,3 +31,24 @@ class Noise:
     def record(self, squared_error: float, freedom: float) -> None:
         self._squared_error = _MEMORY * self._squared_error + squared_error
         self._freedom = _MEMORY * self._freedom + freedom
+
+
+class Scatter:
+    """How much more the frames disagree about the lens than their noise accounts for.
+
+    Real pixel errors are not independent: a bowed target or a restless autofocus moves all of a
+    frame's points alike. That hides in the residuals, and shows only between frames.
+    """
+
+    def __init__(self) -> None:
+        self._chi_square = self._freedom = 0.0
+
+    def record(self, chi_square: float, freedom: float) -> None:
+        self._chi_square = _SCATTER_MEMORY * self._chi_square + chi_square
+        self._freedom = _SCATTER_MEMORY * self._freedom + freedom
+
+    @property
+    def excess(self) -> float:
+        """The factor for the lens's covariance: 1 unless the scatter is beyond chance."""
+        expected = self._freedom + 3 * (2 * self._freedom) ** 0.5
+        return self._chi_square / self._freedom if self._chi_square > expected > 0 else 1.0

@@ -67,6 +67,11 @@ class Observation:
         )
 
     @property
+    def lens_freedom(self) -> float:
+        """How many of the lens's six parameters this frame can tell anything of."""
+        return 2 * self.fit.count - 6 - self.residual[1]
+
+    @property
     def skewed(self) -> bool:
         return self.skew is not None and self.skew.is_fault
 
