@@ -92,11 +92,13 @@ def frames_to_notice(mode, conditions, seeds) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20)
+    parser.add_argument("--seeds", type=int, help="default: 100 for the reference, else 20")
     parser.add_argument("--case", choices=CASES, action="append")
     arguments = parser.parse_args()
-    seeds, lines = range(arguments.seeds), []
+    lines = []
     for name in arguments.case or CASES:
+        # A run's frames share its lens error, so it takes many runs to pin a ratio to 1%.
+        seeds = range(arguments.seeds or (100 if name == "reference" else 20))
         mode, conditions = CASES[name][0], {**USUAL, **CASES[name][1]}
         rows = poses(mode, conditions, seeds)
         learned = rows[(rows[:, 0] >= LEARNING) & (rows[:, 0] < ZOOM_AT)]

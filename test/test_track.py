@@ -102,9 +102,12 @@ def test_lifecam_photographs_teach_its_focal_length(data, tmp_path, track):
     assert load_calibration(saved).K[0, 0] == pytest.approx(1127.5, rel=0.02)
     assert all(record["delta_deg"] is None for record in records)
     posed = {record["name"]: record for record in records if record["center"]}
-    again = track(data / "lifecam-charuco", "--target", tmp_path / "board.yaml", "--calibration", saved)
+    again = track(
+        data / "lifecam-charuco", "--target", tmp_path / "board.yaml", "--calibration", saved
+    )
     misses = [
-        np.linalg.norm(np.subtract(r["center"], posed[r["name"]]["center"])) / posed[r["name"]]["position_sigma"]
+        np.linalg.norm(np.subtract(r["center"], posed[r["name"]]["center"]))
+        / posed[r["name"]]["position_sigma"]
         for r in again
         if r["center"] and r["name"] in posed
     ]

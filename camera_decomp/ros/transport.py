@@ -8,9 +8,12 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from importlib import metadata
 from pathlib import Path
 
 _SOCKET_BYTES, _SEGMENT_BYTES = 4 * 2**20, 8 * 2**20
+_HUMBLE, _KILTED = 3, 9  # their versions of rclpy
+# The first is read from Kilted on, and the second before.
 _FILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
 _USERS_CHOICES = (*_FILE_VARIABLES, "FASTDDS_BUILTIN_TRANSPORTS", "ROS_DISCOVERY_SERVER")
 
@@ -49,12 +52,20 @@ def socket_holds_a_frame() -> bool:
     return False
 
 
+def _rclpy_major() -> int:
+    try:
+        return int(metadata.version("rclpy").split(".")[0])
+    except metadata.PackageNotFoundError:
+        return _HUMBLE
+
+
 @contextmanager
 def room_for_images(receiving: bool) -> Iterator[None]:
     """Create the node within this. A user's own DDS settings are left alone."""
     chosen = any(map(os.environ.get, _USERS_CHOICES)) or any(Path().glob("DEFAULT_FAST*.xml"))
-    # ROS_LOCALHOST_ONLY confines only the transports that ROS itself adds.
-    if chosen or os.environ.get("ROS_LOCALHOST_ONLY") == "1":
+    major = _rclpy_major()
+    # On Humble, ROS_LOCALHOST_ONLY confines only the transports that ROS itself adds.
+    if chosen or (major <= _HUMBLE and os.environ.get("ROS_LOCALHOST_ONLY") == "1"):
         yield
         return
     by_udp = receiving and socket_holds_a_frame()
@@ -62,5 +73,5 @@ def room_for_images(receiving: bool) -> Iterator[None]:
     with tempfile.NamedTemporaryFile("w", suffix=".xml") as file:
         file.write(_PROFILE.format(segment=_SEGMENT_BYTES, **options))
         file.flush()
-        os.environ.update(dict.fromkeys(_FILE_VARIABLES, file.name))
+        os.environ[_FILE_VARIABLES[major < _KILTED]] = file.name
         yield

@@ -1,5 +1,6 @@
 import itertools
 import os
+import shutil
 from importlib.util import find_spec
 
 import pytest
@@ -32,3 +33,13 @@ def ros(context, tmp_path):
     harness = Harness(f"t{os.getpid()}_{next(_numbers)}", tmp_path)
     yield harness
     harness.close()
+
+
+@pytest.fixture
+def launch_tools():
+    if not (find_spec("launch_ros") and shutil.which("ros2")):
+        pytest.skip("launch_ros and the ros2 command are not installed")
+    from ament_index_python.packages import get_packages_with_prefixes
+
+    if "camera_decomp" not in get_packages_with_prefixes():
+        pytest.skip("camera_decomp is not in a sourced workspace: run `colcon test`")

@@ -1,7 +1,5 @@
 """The launch files under the real `ros2 launch`, from a workspace in which the package is built."""
 
-import shutil
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -14,14 +12,7 @@ CONFIG = Path(__file__).parents[2] / "config"
 LAUNCH = "$(find-pkg-share camera_decomp)/launch/decomp.launch.py"
 
 
-@pytest.fixture(autouse=True)
-def _needs_the_tools():
-    if not (find_spec("launch_ros") and shutil.which("ros2")):
-        pytest.skip("launch_ros and the ros2 command are not installed")
-    from ament_index_python.packages import get_packages_with_prefixes
-
-    if "camera_decomp" not in get_packages_with_prefixes():
-        pytest.skip("camera_decomp is not in a sourced workspace: run `colcon test`")
+pytestmark = pytest.mark.usefixtures("launch_tools")
 
 
 def launch(ros, name, **arguments):

@@ -1,0 +1,128 @@
+"""The recipes in the manual, run as they stand there."""
+
+import sys
+from functools import partial
+
+import numpy as np
+import pytest
+import yaml
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from harness import matrix_info, position
+from manual import ROOT, blocks, section
+from numpy.testing import assert_allclose
+from scene import film
+from sensor_msgs.msg import CameraInfo, Image
+from test_tf import link_message, rigid
+
+from camera_decomp.geometry.rotations import cross_matrix
+from camera_decomp.ros.messages import image_message
+
+MOUNT = rigid([-1.2, 1.2, -1.2], [0.3, 0.0, 0.2])
+ODOMETRY = rigid([0, 0, 0.5], [1.0, 2.0, 0.0])
+recipe = partial(section, "recipes")
+
+
+@pytest.fixture
+def launch(ros, launch_tools):
+    def run(heading):
+        (ros.folder / "recipe.launch.xml").write_text(blocks(recipe(heading), "xml")[0])
+        ros.run(["ros2", "launch", "--noninteractive", "recipe.launch.xml"])
+
+    return run
+
+
+def camera_driver(ros, namespace):
+    """A poke that publishes one picture, and the camera's true pose as a 4x4 matrix."""
+    sim, pictures = film()
+    images, infos = (
+        ros.publisher(kind, f"/{namespace}/{topic}")
+        for kind, topic in ((Image, "image_raw"), (CameraInfo, "camera_info"))
+    )
+
+    def send():
+        header = ros.header("lens")
+        infos.publish(CameraInfo(header=header, width=1280, height=720))
+        images.publish(image_message(header, pictures[0]))
+
+    truth = sim.camera(0)
+    return send, np.block([[truth.R.T, truth.center[:, None]], [0, 0, 0, 1]])
+
+
+def robot(ros):
+    import tf2_ros
+
+    links = [("odom", "base_link", ODOMETRY), ("base_link", "lens", MOUNT)]
+    broadcaster = tf2_ros.StaticTransformBroadcaster(ros.node)
+    broadcaster.sendTransform([link_message(ros.header(a), b, matrix) for a, b, matrix in links])
+    return broadcaster
+
+
+def test_a_fixed_camera(ros, launch):
+    launch("A fixed camera")
+    send, truth = camera_driver(ros, "bench")
+    link = ros.until(lambda: [k for k in ros.transforms if k.child_frame_id == "lens"], send)[0]
+    assert link.header.frame_id == "table"
+    assert_allclose(position(link), truth[:3, 3], atol=0.003)
+
+
+def test_a_mobile_robot(ros, launch):
+    launch("A mobile robot")
+    (send, truth), _broadcaster = camera_driver(ros, "front"), robot(ros)
+    link = ros.until(lambda: ros.transforms, send)[0]
+    assert (link.header.frame_id, link.child_frame_id) == ("map", "odom")
+    assert_allclose(position(link), (truth @ np.linalg.inv(ODOMETRY @ MOUNT))[:3, 3], atol=0.01)
+
+
+def test_a_stereo_pair(ros, launch):
+    launch("A stereo pair")
+    info = matrix_info([500, 0, 320, -60, 0, 500, 240, 0, 0, 0, 1, 0])
+    link = ros.transform_of(ros.publisher(CameraInfo, "/right/camera_info"), info)
+    assert (link.header.frame_id, link.child_frame_id) == (
+        "left_optical_frame",
+        "right_optical_frame",
+    )
+    assert_allclose(position(link), (0.12, 0, 0))
+
+
+def test_what_robot_localization_is_fed(ros, launch):
+    launch("Feeding robot_localization")
+    ekf = yaml.safe_load(blocks(recipe("Feeding robot_localization"), "yaml")[0])
+    ekf = ekf["ekf_filter_node"]["ros__parameters"]
+    bases = ros.collect(PoseWithCovarianceStamped, ekf["pose0"])
+    cameras = ros.collect(PoseWithCovarianceStamped, "/front/camera_decomp/pose")
+    (send, truth), _broadcaster = camera_driver(ros, "front"), robot(ros)
+    base, camera = ros.until(
+        lambda: [(b, c) for b in bases for c in cameras if b.header == c.header], send
+    )[0]
+    assert base.header.frame_id == ekf["world_frame"] and len(ekf["pose0_config"]) == 15
+    found, expected = base.pose.pose.position, (truth @ np.linalg.inv(MOUNT))[:3, 3]
+    assert_allclose([found.x, found.y, found.z], expected, atol=0.003)
+    errors = np.random.default_rng(0).multivariate_normal(
+        [0] * 6, camera.pose.covariance.reshape(6, 6), 20_000
+    )
+    swung = errors[:, :3] + errors[:, 3:] @ cross_matrix(expected - truth[:3, 3])
+    assert_allclose(base.pose.covariance[[0, 7, 14]], swung.var(axis=0), rtol=0.06)
+    assert not ros.transforms
+
+
+def test_ones_own_publisher(ros):
+    (ros.folder / "matcher.py").write_text(blocks(recipe("Your own correspondences"), "python")[0])
+    ros.start("decomp_node", input="correspondences")
+    matcher = ros.run([sys.executable, "matcher.py", "--ros-args", "-r", f"__ns:=/{ros.namespace}"])
+    link = ros.until(lambda: ros.transforms)[0]
+    matcher.terminate()
+    matcher.wait(20)
+    assert link.header.frame_id == "map"
+    assert_allclose(position(link), (0, 0, -4), atol=0.02)
+
+
+def test_the_aggregator_config_matches_every_status(ros):
+    for executable in ("decomp_node", "detector_node"):
+        ros.start(executable)
+    ros.start("usb_camera_node", device="absent")
+    ros.until(lambda: len({s.name for s in ros.statuses if s.name.startswith(ros.namespace)}) == 7)
+    groups = yaml.safe_load((ROOT / "config/aggregator.yaml").read_text())["/**"]["ros__parameters"]
+    patterns = [
+        text for group in groups.values() if isinstance(group, dict) for text in group["contains"]
+    ]
+    assert all(sum(text in status.name for text in patterns) == 1 for status in ros.statuses)

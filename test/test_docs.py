@@ -1,0 +1,99 @@
+import ast
+import json
+import re
+import shlex
+
+import numpy as np
+import pytest
+import yaml
+from manual import ROOT, blocks, section
+from scene import POINTS, simulator, write_video
+
+from camera_decomp.cli.main import main
+from camera_decomp.ros import parameters
+from camera_decomp.ros.targets import load_target
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NODES = {
+    "camera_decomp": ("decomp_node", "decomp.yaml", parameters.DECOMP),
+    "detector": ("detector_node", "usb_camera.yaml", parameters.DETECTOR),
+    "usb_camera": ("usb_camera_node", "usb_camera.yaml", parameters.USB_CAMERA),
+    "sim_camera": ("sim_camera_node", "sim.yaml", parameters.SIM_CAMERA),
+}
+
+
+def config(name):
+    return yaml.safe_load((ROOT / "config" / name).read_text())
+
+
+@pytest.mark.parametrize("node", NODES)
+def test_the_reference_and_the_config_files_list_every_parameter(node):
+    executable, file, table = NODES[node]
+    listed = section("nodes", executable).split("| parameter |")[1].split("\n\n")[0]
+    assert listed.splitlines()[2:] == [
+        f"| `{p.name}` | `{json.dumps(p.default)}` | {p.constraint} | {p.changes} | {p.description} |"
+        for p in table
+    ]
+    defaults = {parameter.name: parameter.default for parameter in table}
+    assert config(file)[f"/**/{node}"]["ros__parameters"] == defaults
+    for _, other, _ in NODES.values():
+        values = config(other).get(f"/**/{node}", {}).get("ros__parameters", {})
+        assert values.items() <= defaults.items()
+
+
+def test_troubleshooting_quotes_real_messages():
+    trees = (ast.parse(file.read_text()) for file in (ROOT / "camera_decomp").rglob("*.py"))
+    texts = " ".join(
+        str(n.value) for tree in trees for n in ast.walk(tree) if isinstance(n, ast.Constant)
+    )
+    cells = re.findall(r"(?m)^\| (`.*?) \|", (ROOT / "docs/troubleshooting.md").read_text())
+    assert len(cells) > 30
+    assert [quote for quote in re.findall("`(.*?)`", "".join(cells)) if quote not in texts] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_python_example_runs():
+    names = {}
+    exec(blocks(section("method", "Python"), "python")[0], names)
+    assert names["estimate"].camera.center == pytest.approx(names["camera"].center, abs=1e-3)
+
+
+def test_the_example_target_loads(tmp_path):
+    (tmp_path / "t.yaml").write_text(blocks(section("targets", "Your own"), "yaml")[0])
+    assert len(load_target(str(tmp_path / "t.yaml")).points) == 49 + 4
+
+
+def test_the_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    seen = simulator().sight(POINTS, 0)
+    for name, table in {"P.txt": seen.camera.P, "xyz.txt": seen.xyz, "uv.txt": seen.uv}.items():
+        np.savetxt(name, table)
+    np.savetxt("points.csv", np.hstack([seen.xyz, seen.uv]), delimiter=",")
+    write_video("video.avi")
+    lines = [
+        line
+        for page in PAGES
+        for block in blocks(page.read_text(), "sh")
+        for line in block.splitlines()
+    ]
+    commands = [
+        shlex.split(line, comments=True)[1:] for line in lines if line.startswith("camera-decomp ")
+    ]
+    # The demo and the field layout have tests of their own, since they need ROS and public data.
+    commands = [words for words in commands if words[0] != "demo" and "--tag-size" not in words]
+    assert len(commands) > 6 and [words for words in commands if main(words)] == []
+
+
+def test_rviz_shows_the_topics_that_the_nodes_publish():
+    displays = config("camera_decomp.rviz")["Visualization Manager"]["Displays"]
+    shown = {d["Class"].split("/")[1]: d.get("Topic", {}).get("Value") for d in displays}
+    assert shown.keys() >= {"TF", "MarkerArray", "Path", "PointCloud2", "Pose", "Image"}
+    for topic in filter(None, shown.values()):
+        node, _, name = topic.rpartition("/")
+        source = "".join(file.read_text() for file in (ROOT / "camera_decomp/ros").glob("*.py"))
+        assert f'"{"~/" if node else ""}{name}"' in source and node in ("", *NODES)
