@@ -31,7 +31,8 @@ def test_the_reference_and_the_config_files_list_every_parameter(node):
     executable, file, table = NODES[node]
     listed = section("nodes", executable).split("| parameter |")[1].split("\n\n")[0]
     assert listed.splitlines()[2:] == [
-        f"| `{p.name}` | `{json.dumps(p.default)}` | {p.constraint} | {p.changes} | {p.description} |"
+        f"| `{p.name}` | `{json.dumps(p.default)}` | {p.constraint} | {p.changes} "
+        f"| {p.description} |"
         for p in table
     ]
     defaults = {parameter.name: parameter.default for parameter in table}
