@@ -91,6 +91,12 @@ def test_a_slip_by_whole_squares_never_passes(squares):
     assert len(found.uv) == 16 and np.abs(misses(found, sim)).max() < 0.2
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_mirrored_video_gives_nothing(axis):
+    detector = Detector(TARGET)
+    assert not any(len(detector.detect(cv2.flip(gray, axis)).uv) for gray in film()[1])
+
+
 def test_noise_and_blank_pictures_give_nothing():
     detector = Detector(TARGET)
     noise = np.random.default_rng(0).integers(0, 256, (720, 1280), np.uint8)

@@ -98,6 +98,20 @@ TEXTS = {
     "json": json.dumps([A.tolist(), B.tolist()]),
     "json named": json.dumps({"a": {"P": A.ravel().tolist()}, "b": B.tolist(), "errors": [1] * 12}),
     "json krt": json.dumps([{k: getattr(c, k).tolist() for k in "KRt"} for c in CAMERAS], indent=1),
+    "json sized": json.dumps(
+        [{"width": 640, **{k: getattr(c, k).tolist() for k in "KRt"}} for c in CAMERAS]
+    ),
+    "json rvec": json.dumps(
+        [
+            {
+                "camera_matrix": c.K.tolist(),
+                "rvec": cv2.Rodrigues(c.R)[0].tolist(),
+                "C": c.center.tolist(),
+            }
+            for c in CAMERAS
+        ]
+    ),
+    "stacked, pandas": "0,1,2,3\n" + lines([*A, *B], ","),
     "echo": echoed(A) + echoed(B),
     "opencv yaml": opencv(".yml"),
     "opencv xml": opencv(".xml"),
@@ -186,7 +200,7 @@ def test_a_mirrored_frame_is_noted_and_settled_by_front(file, command):
     (record,), note = command("decompose", path, "--json")
     assert not record["mirrored"] and "--front" in note
     (record,), note = command("decompose", path, "--json", "--front", 0.1, 0.1, -0.1)
-    assert record["mirrored"] and record["K"][1][1] < 0 and not note
+    assert record["mirrored"] and record["K"][1][1] < 0 and "--front" not in note
 
 
 def test_a_bad_camera_or_file_spoils_only_itself(file, command):
@@ -276,6 +290,7 @@ POINT_TEXTS = {
     ).replace(".", ","),
     "tabs and spaces": "u (px)\tv (px)\tX (m)\tY (m)\tZ (m)\n"
     + lines(TABLE[:, [3, 4, 0, 1, 2]], "\t"),
+    "pandas": "0,1,2,3,4\n" + lines(TABLE, ","),
     "indexed": lines(TABLE, ",", [f"{i}," for i in range(16)]),
 }
 
@@ -285,6 +300,20 @@ POINT_TEXTS = {
 def test_point_tables(file, form, saving):
     points = read_points(file(SAVINGS[saving](POINT_TEXTS[form])))
     assert_allclose(np.hstack([points.xyz, points.uv]), TABLE)
+
+
+@pytest.mark.parametrize("prefix", ["", "p"])
+def test_two_files_are_matched_by_their_ids(file, prefix):
+    ids = [f"{prefix}{1_000_001 + 3 * i}," for i in range(16)]
+    world = file("id,x,y,z\n" + lines(SEEN.xyz, ",", ids), "xyz")
+    pixels = file("id,u,v\n" + lines(SEEN.uv[::-1], ",", ids[::-1]), "uv")
+    assert_allclose(read_points(world, pixels).uv, SEEN.uv)
+
+
+def test_reprinting_the_target_keeps_an_edited_description(file, command, tmp_path):
+    file("edited", "mine.yaml")
+    assert "kept" in command("target", "-o", tmp_path / "mine.pdf")[1]
+    assert (tmp_path / "mine.yaml").read_text() == "edited"
 
 
 def test_resect_from_two_files_reports_outliers(file, command, tmp_path):

@@ -64,6 +64,17 @@ def test_the_stated_uncertainty_matches_the_scatter():
     assert_allclose(np.corrcoef(np.transpose(found)[:6]), correlation, atol=0.2)
 
 
+@pytest.mark.parametrize("count", [7, 8, 10, 20])
+def test_few_points_admit_how_little_they_know(count):
+    inside = []
+    for seed in range(150):
+        xyz, uv = scene(count, seed)
+        fit = resect(xyz, uv + np.random.default_rng(seed).normal(0, 0.7, uv.shape))
+        error = fit.camera.center - CENTER
+        inside.append(error @ np.linalg.solve(fit.covariance[:3, :3], error) < 7.815)
+    assert np.mean(inside) > 0.87
+
+
 def test_a_bottom_left_pixel_origin_is_reported_as_mirrored():
     xyz, uv = scene()
     camera = resect(xyz, uv * [1, -1] + [0, 479]).camera

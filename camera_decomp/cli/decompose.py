@@ -79,6 +79,8 @@ def _notes(matrix: NamedMatrix, camera: Camera, has_front: bool) -> list[str]:
             "det < 0: the matrix was negated, or the frame may be mirrored (a left-handed world, "
             "or pixel rows counted from the bottom); --front X Y Z, a point in view, settles it"
         )
+    if camera.mirrored:
+        notes.append("the frame is mirrored: fy is negative, so the image's rows run against y")
     if np.abs(camera.K - np.eye(3)).max() < 1e-3:
         notes.append("K is the identity: if this is a camera-to-world pose, its position is t")
     elif not camera.center.any() and camera.R.trace() == 3:

@@ -64,7 +64,9 @@ def run(arguments: argparse.Namespace) -> int:
         processes.stop(*children.values())
     display.summarise(statuses)
     if not display.totals["poses"]:
-        raise CameraDecompError("no pose came: the statuses above say why")
+        raise CameraDecompError(
+            "no pose came: look for a cause in the statuses, or allow it longer"
+        )
     if arguments.plot:
         plots.path(arguments.plot, display.trace, points)
     return 0

@@ -9,6 +9,7 @@ import yaml
 from ..formats.files import replacing
 from ..vision.target import corner_target
 from ..vision.target_file import target_document
+from .common import note
 
 
 def register(subparsers: Any) -> None:
@@ -30,10 +31,19 @@ def run(arguments: argparse.Namespace) -> int:
 
     output = arguments.output / "corner_target" if arguments.output.is_dir() else arguments.output
     stem = output.with_suffix("") if output.suffix.lower() in (".pdf", ".yaml") else output
-    with replacing(f"{stem}.pdf", binary=True) as pdf, replacing(f"{stem}.yaml") as description:
+    document = target_document(corner_target())
+    text = "# camera_decomp target. Lengths are in metres.\n"
+    text += yaml.safe_dump(document, sort_keys=False, default_flow_style=None)
+    with replacing(f"{stem}.pdf", binary=True) as pdf:
         pdf.write(corner_pdf(arguments.paper))
-        description.write("# camera_decomp target. Lengths are in metres.\n")
-        document = target_document(corner_target())
-        yaml.safe_dump(document, description, sort_keys=False, default_flow_style=None)
-    print(f"{stem}.pdf\n{stem}.yaml")
+    print(f"{stem}.pdf")
+    description = Path(f"{stem}.yaml")
+    if description.is_file() and description.read_bytes() != text.encode():
+        note(
+            f"{description} is kept, since it differs from the printed target: delete it to renew it"
+        )
+        return 0
+    with replacing(description) as file:
+        file.write(text)
+    print(description)
     return 0

@@ -128,6 +128,8 @@ def run(arguments: argparse.Namespace) -> int:
         if not sightings:  # inside the stack, so that existing output files are kept
             raise MalformedInputError(f"{arguments.source}: no frame gave a pose: {reason}")
     note(f"{poses} of {frames_read} frames gave a pose" + ("" if poses else f": {reason}"))
+    if frames_read < total:
+        note(f"warning: it should hold {total} frames; if it is cut short, distrust the last one")
     if locator.pipeline.lens_status.problem:
         note(f"warning: {lens_verdict(locator.pipeline.lens_status).message}")
     if arguments.plot:

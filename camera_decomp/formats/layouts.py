@@ -65,8 +65,11 @@ def matrices_in(table: Table, source: str, layout: str | None = None) -> list[Na
     if cameras := _by_coefficient_names(table, source):
         return cameras
     rows, width = table.values.shape
-    if rows > 1 and width > 1 and (rows == 12 or width in (11, 12)) and is_count(table.values[0]):
-        table = Table(table.values[1:], None, table.labels and table.labels[1:], table.lines[1:])
+    one_too_many = (
+        rows == 12 or width in (11, 12) or (width == 4 and _stacked(table.values) is None)
+    )
+    if rows > 1 and width > 1 and one_too_many and is_count(table.values[0]):  # numbered columns
+        table = table.without_first_row()
     names = [layout] if layout else [name for name in LAYOUTS if name != "transposed"]
     readings, note = _readings(table, names), ""
     is_data = layout is not None and bool(readings) and not table.header

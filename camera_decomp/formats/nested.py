@@ -7,6 +7,7 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.errors import MalformedInputError
+from ..geometry.rotations import rotation_from_vector
 from .calibrations import calibration_from, is_calibration
 from .documents import Entry
 from .layouts import NamedMatrix, matrices_in
@@ -19,7 +20,7 @@ NOT_A_CAMERA = re.compile(
     re.I,
 )
 _INTRINSICS = re.compile(r"(^|\.)([km]\d?|camera_?matrix\w*|\w*intrinsics?)$", re.I)
-_ONLY_K = "the file holds K and no projection matrix, so this is [K|0]"
+_ONLY_K = "only K was read, as [K|0]: a pose is read from P, or from R and t beside K"
 
 
 def matrices_under(root: Entry, layout: str | None) -> list[NamedMatrix]:
@@ -51,16 +52,35 @@ def _leaves(entry: Entry) -> Iterator[tuple[Entry, Array | NamedMatrix]]:
         label = name.text() if name and isinstance(name.value, str) else entry.path
         if keys.keys() >= {"rows", "cols", "data"}:
             yield entry, entry.array(finite=False)
+        elif (P := _composed(entry)) is not None:
+            yield entry, NamedMatrix(label, P)
         elif is_calibration(entry):
             stated = entry.get("projection_matrix", "projection", "p")
             P = calibration_from(entry).as_delivered().P
             yield entry, NamedMatrix(label, P, "" if stated else _ONLY_K)
-        elif "p" not in keys and all(key in keys and keys[key].value is not None for key in "krt"):
-            K, R = (keys[key].numbers(9).reshape(3, 3) for key in "kr")
-            yield entry, NamedMatrix(label, K @ np.column_stack([R, keys["t"].numbers(3)]))
         else:
             for child in keys.values():
                 yield from _leaves(child)
+
+
+def _composed(entry: Entry) -> Array | None:
+    """P, where a mapping gives a lens and a pose in its place."""
+
+    def part(count: int, *keys: str) -> Array | None:
+        found = entry.get(*keys)
+        return found.numbers(count) if found and found.value is not None else None
+
+    has_pose = entry.get("t", "tvec", "center", "c") and entry.get("r", "rvec")
+    if not has_pose or entry.get("p") or (K := part(9, "k", "camera_matrix")) is None:
+        return None
+    R, turn, t = part(9, "r"), part(3, "rvec"), part(3, "t", "tvec")
+    if R is None and turn is not None:
+        R = rotation_from_vector(turn)
+    if R is not None and t is None and (center := part(3, "center", "c")) is not None:
+        t = -R.reshape(3, 3) @ center
+    if R is None or t is None:
+        return None
+    return K.reshape(3, 3) @ np.column_stack([R.reshape(3, 3), t])
 
 
 def _starts_with_number(value: object) -> bool:

@@ -13,7 +13,7 @@ from .files import decode_text, read_bytes, shown
 from .pasted import is_pasted, parse_pasted
 from .tables import Table, line_error, parse_table
 
-_AXES = {"col": "u", "column": "u", "row": "v", "easting": "x", "northing": "y"}
+_AXES = {"col": "u", "column": "u", "row": "v", "easting": "x", "northing": "y", "elevation": "z"}
 _OF_THE_IMAGE = {"px", "pixel", "pixels", "pix", "image", "img", "2d"}
 
 
@@ -26,11 +26,11 @@ class Points(NamedTuple):
 
 
 def read_points(path: str | Path, pixels_path: str | Path | None = None) -> Points:
-    table = _read(path)
+    table = _with_ids(_read(path))
     if pixels_path is None:
         both = _columns(table, "xyzuv", shown(path))
         return Points(both[:, :3], both[:, 3:], table.lines)
-    pixels = _read(pixels_path)
+    pixels = _with_ids(_read(pixels_path))
     width = table.values.shape[1]
     if table.values.shape == pixels.values.shape and width % 2 == 0 and not table.header:
         xy = table.values.reshape(-1, 2)  # a flat model, as Zhang's data has it
@@ -47,6 +47,19 @@ def read_points(path: str | Path, pixels_path: str | Path | None = None) -> Poin
         if len(order) == len(uv) and order.keys() == set(table.labels):
             uv = uv[[order[label] for label in table.labels]]
     return Points(xyz, uv, table.lines)
+
+
+def _with_ids(table: Table) -> Table:
+    """Set aside a headed column of ids, and the 0 1 2 3 4 with which pandas heads a bare table."""
+    if (
+        table.header is None
+        and len(table.values) > 1
+        and table.values[0].tolist() == [0, 1, 2, 3, 4]
+    ):
+        return table.without_first_row()
+    if table.header and not _axes(table.header, "xyzuv")[0] and table.starts_with_index:
+        return table.without_first_column()
+    return table
 
 
 def _read(path: str | Path) -> Table:

@@ -29,8 +29,11 @@ class Table:
     lines: list[int]
 
     def without_first_column(self) -> "Table":
-        labels = self.labels or [f"{value:g}" for value in self.values[:, 0]]
+        labels = self.labels or [f"{value:.15g}" for value in self.values[:, 0]]
         return Table(self.values[:, 1:], self.header and self.header[1:], labels, self.lines)
+
+    def without_first_row(self) -> "Table":
+        return Table(self.values[1:], None, self.labels and self.labels[1:], self.lines[1:])
 
     @property
     def starts_with_index(self) -> bool:

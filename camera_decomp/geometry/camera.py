@@ -52,8 +52,8 @@ class Camera:
 
     def project(self, xyz: Array) -> Array:
         """The pixels (N, 2) of world points (N, 3), without lens distortion."""
-        rays = (xyz - self.center) @ (self.K @ self.R).T
-        return rays[:, :2] / rays[:, 2:]
+        rays = (np.asarray(xyz) - self.center) @ (self.K @ self.R).T
+        return rays[..., :2] / rays[..., 2:]
 
     def __repr__(self) -> str:
         return f"Camera(K={self.K.tolist()}, R={self.R.tolist()}, center={self.center.tolist()})"

@@ -65,6 +65,8 @@ def resect_view(view: View) -> Resection:
     # Six or seven points fit almost anything, so their residual is not taken at its word.
     doubt = max(4 - spare, 0)
     variance = (fit.squared_error + doubt * (_ASSUMED_NOISE_PX * view.pixel) ** 2) / (spare + doubt)
+    # A variance from few residuals is itself unsure. This follows the F distribution's 95% point.
+    variance *= 1 + 4 / (spare + doubt) + 11 / (spare + doubt) ** 2
     sensitivity = fit.sensitivity()
     sensitivity[:3] *= view.scale
     covariance = variance * sensitivity @ fit.cofactor @ sensitivity.T

@@ -34,7 +34,7 @@ class CalibratedLens:
         self._loose = inverse(spread(lens, ANY_LENS))
         self._recent = np.zeros((6, 7))
         self._drifted = False
-        self._misfits = 0
+        self._misfits = self._compared = 0
         self._drift = FocalDrift()
 
     @property
@@ -81,4 +81,6 @@ class CalibratedLens:
             surprise = free_gain - gain(information, gradient, self._tight)[0]
         # It takes less to keep the verdict than to reach it, so that it does not flicker.
         ease = 1 / 3 if self._drifted else 1
-        self._drifted = surprise > ease * _BEYOND_CHANCE or abs(drift) > ease * _WRONG_FOCAL
+        wrong = surprise > ease * _BEYOND_CHANCE or abs(drift) > ease * _WRONG_FOCAL
+        self._compared += 1
+        self._drifted = wrong and self._compared >= _MISFIT_FRAMES

@@ -68,7 +68,7 @@ def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
     if flip is not None:
         advice = "two poses fit this flat view: tilt the target, or show another face of it"
     elif focal_sigma > LOOSE_FOCAL / 3:
-        advice = "the focal length is not known yet: come closer, and show two or three faces"
+        advice = "the focal length is in doubt: come closer, and show two or three faces"
     elif seen.thickness < MAY_FLIP:
         advice = "the view is flat: come closer, tilt the target, or show another face of it"
     else:

@@ -1,6 +1,7 @@
 """The pose of a moving camera, frame by frame."""
 
 from dataclasses import replace
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +101,8 @@ class Tracker:
         `stamp` is in seconds. A new `image_size` starts the learning afresh. Check the result's
         `withheld` before using its pose. A frame that gives no camera raises CameraDecompError.
         """
+        if not isinstance(stamp, Real):
+            raise MalformedInputError(f"stamp must be a number of seconds, not {stamp!r}")
         if image_size is not None and tuple(image_size) != self._image_size:
             self._image_size = _checked_size(image_size)
             self.reset()

@@ -38,11 +38,12 @@ class BoardTrack:
         self.reach = 0.85 * ((1 - board.marker_share) / 2 + cell)
         steps = (np.arange(1, cells - 1) + 0.5 - cells / 2) * cell
         self._cells = np.array([(x, y, 1) for y in steps for x in steps], np.float32).T
-        # This board's codes come first; the others are what a slip could put in their place.
+        # This board's codes come first; the others are what a slip or a mirror could put there.
         others = [other for other in all_boards if other is not board]
         drawn = [aruco.marker_cells(b.family, i) for b in (board, *others) for i in b.ids]
         bits = [marker[1:-1, 1:-1] for marker in drawn if len(marker) == cells]
         turned = [np.rot90(code, turns).ravel() for turns in range(4) for code in bits]
+        turned += [np.rot90(code.T, turns).ravel() for turns in range(4) for code in bits]
         self._codes = np.ascontiguousarray(_standardised(np.array(turned, np.float32)).T)
 
     def place(self, grid: Array, uv: Array) -> None:
@@ -90,11 +91,13 @@ class BoardTrack:
         seen = _standardised(saddles.sample(gray, self.frames[self.count :], self._cells))
         likeness = seen @ self._codes
         best, own = likeness.max(axis=1), likeness.diagonal()
-        agree = (own == best) & (own > _LEGIBLE)
+        agree = (own > best - 1e-4) & (own > _LEGIBLE)
         # A slipped board reads as its neighbours' codes, and clearly; noise reads as none.
         against = np.count_nonzero((best > _CLEAR) & ~agree)
         support = np.count_nonzero(agree)
-        if 4 * against > support or (support < 4 and not (own[agree] > _CLEAR).any()):
+        # One marker is not enough: some read as a code of the board even in a mirror.
+        doubtful = support < (2 if (own[agree] > _CLEAR).any() else 4)
+        if doubtful or 4 * against > support:
             return np.zeros(self.count, dtype=bool)
         return self._touches @ agree
 
