@@ -52,14 +52,10 @@ def run(arguments: argparse.Namespace) -> int:
     ensure_ros()
     namespace, display = f"demo_{os.getpid()}", _Display()
     note(f"Starting {', '.join(nodes)} on loopback, in ROS domain {os.environ['ROS_DOMAIN_ID']}.")
-    children = {
-        name: processes.start(
-            processes.node_command(name, namespace, parameters), stdout=sys.stderr
-        )
-        for name, parameters in nodes.items()
-    }
+    commands = {name: processes.node_command(name, namespace, nodes[name]) for name in nodes}
+    children: dict[str, subprocess.Popen] = {}
     try:
-        statuses = _watch(namespace, children, display, arguments.duration)
+        statuses = _watch(namespace, commands, children, display, arguments.duration)
     finally:
         processes.stop(*children.values())
     display.summarise(statuses)
@@ -73,14 +69,22 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _watch(
-    namespace: str, children: dict[str, subprocess.Popen], display: "_Display", duration_s: float
+    namespace: str,
+    commands: dict[str, list[str]],
+    children: dict[str, subprocess.Popen],
+    display: "_Display",
+    duration_s: float,
 ) -> dict[str, Any]:
+    """Start the nodes into `children`, and show their poses. Returns the last statuses."""
     from ..ros.demo_client import listening
 
     signals = processes.catch_stop_signals()
     with listening(namespace) as client:
         end_s, running = time.monotonic() + _START_UP_S, False
         while time.monotonic() < end_s and not signals and not client.video_has_ended:
+            # The camera goes last, or a short video would be over before anyone listened.
+            for name in list(commands)[len(children) : None if client.chain_is_ready else -1]:
+                children[name] = processes.start(commands[name], stdout=sys.stderr)
             client.executor.spin_once(timeout_sec=0.1)
             if not running and (client.arrivals or client.has_verdict):  # the clock starts here
                 end_s, running = time.monotonic() + duration_s, True

@@ -39,9 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"{stem}.pdf")
     description = Path(f"{stem}.yaml")
     if description.is_file() and description.read_bytes() != text.encode():
-        note(
-            f"{description} is kept, since it differs from the printed target: delete it to renew it"
-        )
+        note(f"{description} is kept, since it is not the printed target: delete it to renew it")
         return 0
     with replacing(description) as file:
         file.write(text)

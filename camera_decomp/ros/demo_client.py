@@ -57,6 +57,13 @@ class DemoClient(Node):
             return None
 
     @property
+    def chain_is_ready(self) -> bool:
+        """Whether the detector is up, and decomp_node has found it."""
+        waiting = self.statuses.get("camera_decomp: input")
+        found = waiting is not None and "its publisher" in waiting.message
+        return found and "detector: input" in self.statuses
+
+    @property
     def has_verdict(self) -> bool:
         """Whether the chain has got far enough to say why there is no pose."""
         watched = ("camera_decomp: pose", "usb_camera: camera")

@@ -137,7 +137,7 @@ def test_the_demo(ros):
 def test_the_demo_on_a_video_and_on_one_without_a_target(ros):
     write_video(ros.folder / "video.avi")
     code, log = demo(ros, "--camera", "video.avi")
-    assert code == 0 and "poses on /tf" in log
+    assert code == 0 and "poses on /tf" in log, log
     (ros.folder / "other.yaml").write_text("version: 1\nmarkers: [{family: 36h11, id: 1, size: 1}]")
     code, log = demo(ros, "--camera", "video.avi", "--target", "other.yaml", "--duration", "1")
     assert code == 1 and "no pose came" in log
