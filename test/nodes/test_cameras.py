@@ -65,7 +65,7 @@ def test_a_video_goes_through_the_whole_chain_at_its_own_rate(ros):
         ros.status(f"{node}: input", STALE, "no message")
     infos = ros.collect(CameraInfo, "camera_info")
     ros.start("usb_camera_node", device="video.avi", calibration_file="lens.yaml", loop=True)
-    ros.until(lambda: len(ros.transforms) >= 30)
+    ros.until(lambda: len(ros.transforms) >= 30 and len(infos) >= 30)
     ros.status("camera_decomp: calibration", OK, "given")
     for link in ros.transforms:
         assert np.linalg.norm(truths - position(link), axis=1).min() < 0.003
@@ -83,6 +83,7 @@ def test_a_source_that_is_missing_comes_goes_and_comes_back(ros):
         (ros.folder / "camera").symlink_to("whole.avi")
         ros.status("usb_camera: camera", WARN, "another size")
         (ros.folder / "camera").unlink()
+    ros.until(lambda: images and infos)
     assert (images[0].width, images[0].encoding) == (1280, "mono8")
     assert infos[0].width == 1280 and not infos[0].k.any()
 
@@ -94,11 +95,14 @@ def test_the_simulator_is_tracked_and_its_skew_shows(ros, output):
     if output == "images":
         ros.start("detector_node")
     ros.start("sim_camera_node", output=output, outlier_share=0.1)
-    ros.until(lambda: len(ros.transforms) > 40)
-    link = ros.transforms[-1]
-    (truth,) = ros.until(
-        lambda: [t.pose.position for t in truths if t.header.stamp == link.header.stamp]
-    )
+
+    def late_pairs():
+        """The truth's publisher may be discovered well after that of /tf."""
+        known = {stamp_ns(truth.header): truth.pose.position for truth in truths}
+        links = ((link, known.get(stamp_ns(link.header))) for link in ros.transforms[40:])
+        return [(link, truth) for link, truth in links if truth]
+
+    link, truth = ros.until(late_pairs)[0]
     assert_allclose(position(link), (truth.x, truth.y, truth.z), atol=0.01)
     assert ros.set("sim_camera", "skew_deg", 3).successful
     assert float(ros.status("camera_decomp: skew", ERROR)["delta_deg"]) == pytest.approx(3, abs=0.6)

@@ -146,6 +146,7 @@ def test_a_lens_is_learned_saved_loaded_and_reset(ros):
     assert not ros.call(Trigger, "camera_decomp/save_calibration").success
     feed.poses(80)
     assert feed.worst_error_m() < 0.04
+    ros.until(lambda: poses, feed.send)
     assert 1e-4 < poses[-1].pose.covariance[0] ** 0.5 < 5e-3
     assert ros.call(Trigger, "camera_decomp/save_calibration").message == str(file)
     assert yaml.safe_load(file.read_text())["camera_matrix"]["data"][0] == pytest.approx(
