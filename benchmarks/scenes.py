@@ -12,6 +12,11 @@ from camera_decomp.vision.aruco import detect_markers
 from camera_decomp.vision.target import QUAD, Target, corner_target
 
 RATE_HZ = 30.0
+# Sub-pixel corners, with the cell size left at OpenCV's quicker default.
+PEER_OPTIONS = {
+    "cornerRefinementMethod": cv2.aruco.CORNER_REFINE_SUBPIX,
+    "perspectiveRemovePixelPerCell": 4,
+}
 
 
 def corner_points(per_side: int = 4) -> np.ndarray:
@@ -67,7 +72,7 @@ class MarkerPeer:
         }
 
     def locate(self, gray: np.ndarray) -> Camera | None:
-        found = [m for m in detect_markers(gray, "4x4_50", subpixel=True) if m[0] in self.corners]
+        found = [m for m in detect_markers(gray, "4x4_50", **PEER_OPTIONS) if m[0] in self.corners]
         if len(found) < 2:
             return None
         xyz = np.vstack([self.corners[marker_id] for marker_id, _ in found])

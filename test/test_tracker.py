@@ -208,6 +208,15 @@ def test_a_flat_view_that_could_be_flipped_is_withheld_or_right():
     assert flips and all("tilt" in estimate.withheld for estimate in flips)
 
 
+@pytest.mark.parametrize("center", [(0.051, 0.05, 1.5), (0.3, 0.1, 1.0), (0.8, 0.3, 2.0)])
+def test_one_tag_never_gives_a_confident_wrong_pose(center):
+    tag = np.array([[0, 0, 0], [0.1, 0, 0], [0.1, 0.1, 0], [0, 0.1, 0]])
+    sim = simulator(path=Still(center, tag.mean(axis=0)), noise_px=0.3)
+    for seen, estimate in run(Tracker(calibration=calibration_of(sim)), sim, range(300), tag):
+        assert estimate.rms < 2
+        assert estimate.withheld or gap(estimate.camera, seen.camera) < 5 * estimate.position_sigma
+
+
 def test_flat_views_teach_the_lens_but_one_seen_square_on_cannot():
     tracker = Tracker((640, 480))
     with pytest.raises(errors.CoplanarPointsError, match="tilt"):

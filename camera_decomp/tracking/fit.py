@@ -15,6 +15,7 @@ from ..geometry.view import View
 FEWEST_POINTS = 4
 _ALWAYS_KEPT_PX = 1.0
 _LONGEST_STEP = 0.3  # radians, or a share of the range or of the focal length
+_TRUSTED_STEP = 0.02
 _MOST_STEPS = 40
 
 
@@ -74,6 +75,10 @@ class Fit:
             step[:6] -= self.coupling @ lens_step
             step[6:] = lens_step
         return step
+
+    def stay(self) -> None:
+        """Give up the linear step to a better pose, and the fall in error that it promised."""
+        self._pose_step, self.squared_error = np.zeros(6), self.cost
 
     def errors_after(self, step: Array) -> Array:
         """Every row's squared error after a small `step`."""
@@ -144,7 +149,9 @@ def adjust(
             lens = base.lens.with_parameters(base.lens.parameters + step[6:])
     if base is None or not math.isfinite(base.cost) or not base.ahead[base.inliers].all():
         raise no_consensus(0, len(inliers))
-    if base.squared_error > base.count * (1.5 * view.gate) ** 2 and choose:
+    if base.size(base.step()) > _TRUSTED_STEP:  # stalled, as on a plane seen square on
+        base.stay()
+    if base.squared_error > base.count * (1.5 * view.gate) ** 2:
         raise no_consensus(0, len(inliers))
     require_consensus(base.inliers, FEWEST_POINTS)
     return base

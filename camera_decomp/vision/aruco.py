@@ -21,6 +21,12 @@ _OPENCV_NAMES = {
     **{family: f"DICT_APRILTAG_{family}" for family in _OFFICIAL_TAG_ZERO},
     "aruco_original": "DICT_ARUCO_ORIGINAL",
 }
+_OPTIONS = {
+    # At their default, newer versions merge a marker with the chessboard square around it.
+    "minMarkerDistanceRate": 0.05,
+    # At 4, small tags are misread, which only OpenCV 5 corrects.
+    "perspectiveRemovePixelPerCell": 8,
+}
 
 
 def family_name(text: str) -> str:
@@ -69,16 +75,14 @@ def quarter_turns_to_upright(family: str) -> int:
     return next(turns for turns in range(4) if np.array_equal(np.rot90(drawn, turns), official))
 
 
-def detect_markers(gray: Gray, family: str, subpixel: bool = False) -> list[tuple[int, Array]]:
+def detect_markers(gray: Gray, family: str, **options: Any) -> list[tuple[int, Array]]:
     """Each marker's id and corners (4, 2), clockwise from the top left of OpenCV's drawing."""
     aruco, dictionary = _module(), _dictionary(family)
     # OpenCV 4.6 has DetectorParameters() too, but using what it returns crashes the process.
     modern = hasattr(aruco, "ArucoDetector")
     parameters = aruco.DetectorParameters() if modern else aruco.DetectorParameters_create()
-    if subpixel:
-        parameters.cornerRefinementMethod = aruco.CORNER_REFINE_SUBPIX
-    # At its default, newer versions merge a marker with the chessboard square around it.
-    parameters.minMarkerDistanceRate = 0.05
+    for name, value in {**_OPTIONS, **options}.items():
+        setattr(parameters, name, value)
     if modern:
         corners, ids, _ = aruco.ArucoDetector(dictionary, parameters).detectMarkers(gray)
     else:
