@@ -43,6 +43,14 @@ def add_plot_option(parser: argparse.ArgumentParser, shows: str) -> None:
     parser.add_argument("--plot", metavar="FILE", type=plot_path, help=f"draw {shows}")
 
 
+def add_target_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--target", metavar="FILE", default="", help="default: the printed corner")
+    add(
+        "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
+    )
+
+
 def add_format_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--json", action="store_true", help="print a JSON list")

@@ -16,7 +16,7 @@ from ..ros.targets import load_target
 from ..tracking.health import Level
 from ..vision.capture import check_readable, device_path
 from . import plots
-from .common import add_plot_option, note, positive
+from .common import add_plot_option, add_target_options, note, positive
 
 _START_UP_S = 30.0
 _LINE_EVERY_S = 0.5
@@ -28,10 +28,7 @@ def register(subparsers: Any) -> None:
     add("--duration", type=positive, default=10.0, metavar="SECONDS", help="default: %(default)g")
     add_plot_option(parser, "the path beside the truth, and delta over time")
     add("--camera", metavar="DEVICE_OR_FILE", help="a USB camera or a video, not the simulator")
-    add("--target", metavar="FILE", default="", help="default: the printed corner")
-    add(
-        "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
-    )
+    add_target_options(parser)
     add("--calibration", metavar="FILE", default="", help="default: learn the lens")
     parser.set_defaults(run=run)
 

@@ -33,7 +33,7 @@ from ..tracking.health import lens_verdict
 from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA
 from ..vision.detector import Detector
 from . import plots
-from .common import add_plot_option, note, output_path, positive, printable
+from .common import add_plot_option, add_target_options, note, output_path, positive, printable
 from .sources import Frame, open_source
 
 
@@ -41,10 +41,7 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser("track", help="poses from an image, a folder, a video or a bag")
     add = parser.add_argument
     add("source", metavar="SOURCE", type=Path)
-    add("--target", metavar="FILE", default="", help="default: the printed corner")
-    add(
-        "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
-    )
+    add_target_options(parser)
     add("--tag-family", default="", help="for a WPILib layout, such as 36h11")
     add("--tag-size", type=positive, default=0.0, metavar="METRES", help="for a WPILib layout")
     add("--calibration", metavar="FILE", help="default: a bag's CameraInfo, else learn the lens")

@@ -9,7 +9,7 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
 from ..geometry.resection import LOOSE_FOCAL, Resection
 from ..geometry.rotations import cross_matrix, vector_from_rotation
-from .fit import adjust
+from .fit import LINEAR_STEP, refit
 from .observation import Observation
 from .search import MAY_FLIP
 
@@ -45,9 +45,8 @@ class Estimate:
 def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
     fit, view = seen.fit, seen.fit.view
     step = fit.step(seen.lens.parameters - fit.lens.parameters)
-    if seen.lens is not fit.lens and fit.size(step) > 0.005:  # too far for one linear step
-        start = fit.pose.moved(step) if fit.size(step) < 0.3 else fit.pose
-        fit = adjust(view, seen.lens, start, fit.inliers, choose=False)
+    if seen.lens is not fit.lens and fit.size(step) > LINEAR_STEP:
+        fit = refit(fit, seen.lens)
         step = fit.step()
     pose = fit.pose.moved(step)
     camera = Camera(seen.lens.K, pose.R, pose.center(view))

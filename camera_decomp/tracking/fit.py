@@ -16,6 +16,7 @@ FEWEST_POINTS = 4
 _ALWAYS_KEPT_PX = 1.0
 _LONGEST_STEP = 0.3  # radians, or a share of the range or of the focal length
 _TRUSTED_STEP = 0.02
+LINEAR_STEP = 0.005  # a change of lens within this is followed without fitting again
 _MOST_STEPS = 40
 
 
@@ -24,6 +25,11 @@ class Pose(NamedTuple):
 
     R: Array
     t: Array
+
+    @classmethod
+    def at(cls, view: View, R: Array, center: Array) -> "Pose":
+        """The pose of a camera at `center`, in the world."""
+        return cls(R, R @ (view.origin - center) / view.scale)
 
     def moved(self, step: Array) -> "Pose":
         return Pose(rotation_from_vector(step[:3]) @ self.R, self.t + step[3:6])
@@ -155,3 +161,10 @@ def adjust(
         raise no_consensus(0, len(inliers))
     require_consensus(base.inliers, FEWEST_POINTS)
     return base
+
+
+def refit(fit: Fit, lens: Lens) -> Fit:
+    """The same inliers under another lens."""
+    step = fit.step(lens.parameters - fit.lens.parameters)
+    start = fit.pose.moved(step) if fit.size(step) < _LONGEST_STEP else fit.pose
+    return adjust(fit.view, lens, start, fit.inliers, choose=False)

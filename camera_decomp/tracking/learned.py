@@ -4,16 +4,13 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 
-import numpy as np
-
 from ..geometry.arrays import Array, Mask
 from ..geometry.consensus import no_consensus
 from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
-from ..geometry.linear import inverse
 from ..geometry.resection import Resection, resect_view
 from ..geometry.view import View
-from .belief import LEARNED_SLACK, SURPRISING, first_guesses, spread
+from .belief import LEARNED_SLACK, SURPRISING, as_evidence, first_guesses, spread
 from .drift import FocalDrift
 from .fit import Fit, Pose, adjust
 from .noise import Noise, Scatter
@@ -133,10 +130,9 @@ class LearnedLens:
     ) -> tuple[Observation, float]:
         """The best joint fit, and the chi-square by which it strains the pool's belief."""
         covariance = pool.covariance + spread(pool.lens, LEARNED_SLACK)
-        information = inverse(covariance)
         mean = pool.lens.parameters
-        belief = np.column_stack([information, information @ mean])
-        belief *= self._noise.variance(view, len(view.xyz))
+        evidence = as_evidence(mean, covariance)
+        belief = evidence * self._noise.variance(view, len(view.xyz))
 
         def strain(fit: Fit, weights: Array) -> float:
             offset = fit.lens.parameters - mean
@@ -153,7 +149,7 @@ class LearnedLens:
         if not fits:
             raise no_consensus(0, len(view.xyz))
         seen = Observation.of(min(fits, key=cost), covariance, self._noise, belief)
-        return seen, strain(seen.fit, information) + seen.free_gain
+        return seen, strain(seen.fit, evidence[:, :6]) + seen.free_gain
 
 
 def _add(pool: LensPool, seen: Observation) -> None:
@@ -170,7 +166,7 @@ def _starts(view: View, pool: LensPool, free: Resection | None) -> list[tuple[Le
         if free.camera.mirrored != (pool.lens.K.item(4) < 0):
             return []
         lens = Lens(K * [[1, 0, 1], [0, 1, 1], [0, 0, 1]], pool.lens.D)
-        pose = Pose(R, R @ (view.origin - free.camera.center) / view.scale)
+        pose = Pose.at(view, R, free.camera.center)
         starts, trials = [(lens, pose, free.inliers[view.usable])], (0,)
     for sigmas in trials:
         zoom = math.exp(sigmas * min(pool.focal_sigma, 0.7))

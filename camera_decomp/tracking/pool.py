@@ -9,7 +9,7 @@ from ..geometry.camera import Camera
 from ..geometry.lens import Lens
 from ..geometry.linear import inverse
 from .belief import AFTER_ZOOM, as_evidence, spread
-from .fit import Fit, adjust
+from .fit import LINEAR_STEP, Fit, refit
 from .search import NO_FIT, settle_flip
 
 _EARLY_VIEWS = 24
@@ -101,14 +101,12 @@ class LensPool:
             self._early = fresh
 
     def _refitted(self, fit: Fit) -> Fit:
-        step = fit.step(self.lens.parameters - fit.lens.parameters)
-        size = fit.size(step)
-        if size < 0.005:
+        size = fit.size(fit.step(self.lens.parameters - fit.lens.parameters))
+        if size < LINEAR_STEP:
             return fit
         with suppress(*NO_FIT):
-            start = fit.pose.moved(step if size < 0.3 else np.zeros(6))
-            refit = adjust(fit.view, self.lens, start, fit.inliers, choose=False)
-            return settle_flip(refit)[0] if size > 0.05 else refit
+            fresh = refit(fit, self.lens)
+            return settle_flip(fresh)[0] if size > 0.05 else fresh
         return fit
 
     def _solve(self) -> None:

@@ -39,7 +39,7 @@ class PoseFinder:
         if self._last is not None and len(view.xyz) >= _FEWEST_TO_FOLLOW:
             R, center = self._last
             with suppress(*NO_FIT):
-                near = _follow(view, lens, Pose(R, R @ (view.origin - center) / view.scale))
+                near = _follow(view, lens, Pose.at(view, R, center))
                 fit = adjust(view, lens, *near)
                 as_many = fit.count >= max(self._share - 0.2, 0.45) * len(view.xyz)
                 usual = 4 * self._mean_square + (0.2 * view.pixel) ** 2

@@ -97,14 +97,14 @@ class Detector:
         return quads
 
     def _may_show_more(self, gray: Gray, corners: Corners) -> bool:
-        if len(corners) == len(self._tracks):
-            return False
         expected = self._expected(gray, corners)
         return expected is None or bool(expected)
 
     def _expected(self, gray: Gray, corners: Corners) -> dict[BoardTrack, Array] | None:
         """The missing boards that face the camera from within its image, with their corners'
         pixels. None where the boards in view are too few to tell."""
+        if len(corners) == len(self._tracks):
+            return {}
         if len(corners) < 2:
             return None
         xyz = np.concatenate([track.board.points[found] for track, (_, found) in corners.items()])
@@ -127,8 +127,7 @@ class Detector:
 
     def _place_by_the_others(self, gray: Gray, corners: Corners) -> list[BoardTrack]:
         """A board too slanted for the marker search can still be followed."""
-        missing = len(corners) < len(self._tracks)
-        expected = (self._expected(gray, corners) if missing else None) or {}
+        expected = self._expected(gray, corners) or {}
         for track, pixels in expected.items():
             with suppress(np.linalg.LinAlgError):
                 track.place(track.board.corner_grid, pixels)
