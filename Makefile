@@ -21,7 +21,7 @@ lint: .venv/tools
 
 bench: .venv/tools
 	@.venv/bin/python -m camera_decomp.ros.setup_wheels
-	@for name in $(or $(ARGS),speed scaling latency chain accuracy detection faults soak link); do \
+	@for name in $(or $(ARGS),speed scaling latency chain accuracy repeats detection faults soak link); do \
 	  echo "## $$name"; OPENBLAS_NUM_THREADS=1 .venv/bin/python benchmarks/$$name.py || exit; done
 
 ifdef ROS_DISTRO

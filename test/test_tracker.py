@@ -124,6 +124,63 @@ def test_a_still_camera_does_not_grow_overconfident_or_larger():
     assert sizes[1] < 1.05 * sizes[0]
 
 
+def run_with_bias(tracker, sim, frames, share, points=POINTS):
+    """Like `run`, but `share` of the variance of each point's error is the same in every frame."""
+    bias = sim.random.normal(0, 0.3 * share**0.5, (len(points), 2))
+    sim.conditions = replace(sim.conditions, noise_px=0.3 * (1 - share) ** 0.5)
+    results = []
+    for frame in frames:
+        seen = sim.sight(points, frame / 30)
+        rows = sim.random.permutation(len(points))  # a detector need not keep its order
+        uv = seen.uv + bias
+        results.append((seen, tracker.update(seen.xyz[rows], uv[rows], frame / 30)))
+    return results
+
+
+@pytest.mark.parametrize("share", [0.5, 1.0])
+@pytest.mark.parametrize("points", [POINTS, FLOOR], ids=["corner", "flat"])
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_errors_that_repeat_are_not_taken_for_a_change_of_lens(calibrated, points, share):
+    for seed in range(6):
+        sim, tracker = learned(0 if calibrated else 60, seed=seed, range_m=(0.5, 0.6))
+        tracker = Tracker(calibration=calibration_of(sim)) if calibrated else tracker
+        sim.path = Still((0.43, 0.35, 0.36))
+        results = run_with_bias(tracker, sim, range(60, 140), share, points)
+        assert tracker.lens_status.problem is None and tracker.lens_status.changes == 0
+        assert max(gap(estimate.camera, seen.camera) for seen, estimate in results) < 0.01
+
+
+@pytest.mark.parametrize("path", [Still((0.43, 0.35, 0.36)), None], ids=["still", "moving"])
+def test_errors_that_repeat_do_not_make_the_lens_overconfident(path):
+    poses, focals = [], []
+    for seed in range(20):
+        sim, tracker = simulator(seed, (0.5, 0.7), path), Tracker((640, 480))
+        results = run_with_bias(tracker, sim, range(50), 0.9)
+        poses += results[30:]
+        focals.append((tracker.calibration().K[0, 0] / 600 - 1) / tracker.lens_status.focal_sigma)
+    assert np.mean(chi_squares(poses)[0] < 7.815) > 0.85
+    assert 0.5 < np.sqrt(np.mean(np.square(focals))) < 1.5
+
+
+def test_a_still_camera_still_notices_a_refocus():
+    sim, tracker = learned(path=Still((0.43, 0.35, 0.36)))
+    sim.conditions = replace(sim.conditions, zoom=1.015)
+    run(tracker, sim, range(100, 160))
+    assert tracker.lens_status.changes == 1
+
+
+def test_the_caller_may_overwrite_what_it_passed_and_what_it_got():
+    sim, xyz, uv = simulator(k1=-0.25), POINTS.copy(), np.empty((48, 2))
+    fresh, reusing = Tracker((640, 480)), Tracker((640, 480))
+    for frame in range(30):
+        uv[:] = sim.sight(POINTS, frame / 3).uv
+        expected = fresh.update(xyz.copy(), uv.copy(), frame / 3)
+        found = reusing.update(xyz, uv, frame / 3)
+        assert gap(found.camera, expected.camera) == 0
+        for array in (found.camera.K, found.camera.R, found.distortion, reusing.calibration().K):
+            array *= 2
+
+
 def test_the_pose_does_not_lag_or_depend_on_the_frame_before():
     sim = simulator(outlier_share=0.3)
     tracker = Tracker(calibration=calibration_of(sim))

@@ -42,7 +42,7 @@ class Calibration:
                 f"the calibration's {name} has {values.size} numbers: "
                 f"it needs {shape[0] * shape[1]}, row by row"
             )
-        object.__setattr__(self, name, values.reshape(shape))
+        object.__setattr__(self, name, values.reshape(shape).copy())
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Calibration) and self._content() == other._content()

@@ -29,6 +29,7 @@ class View:
     unless the image coordinates are normalised; then it is the length that stands for a pixel.
     """
 
+    world: Array
     xyz: Array
     uv: Array
     origin: Array
@@ -52,7 +53,8 @@ class View:
         scale = max(median(radii) or float(radii.max()), 1 / _LARGEST_VALUE)
         reach = median(np.abs(uv).ravel())
         pixel = 1.0 if reach > 4 else max(reach, 1 / _LARGEST_VALUE) / 100
-        return cls(centred / scale, np.ascontiguousarray(uv), origin, scale, usable, pixel)
+        # Copies, since views are kept while the caller refills its arrays.
+        return cls(xyz.copy(), centred / scale, uv.copy(), origin, scale, usable, pixel)
 
     def rows(self, chosen: Mask) -> Mask:
         """Turn a mask over the usable rows into one over the caller's rows."""

@@ -33,6 +33,10 @@ def spread(lens: Lens, sigmas: tuple[float, ...]) -> Array:
     return covariance
 
 
+def relative_focal_sigma(lens: Lens, covariance: Array) -> float:
+    return abs(covariance.item(0)) ** 0.5 / lens.K.item(0)
+
+
 def as_evidence(mean: Array, covariance: Array) -> Array:
     information = inverse(covariance)
     return np.column_stack([information, information @ mean])

@@ -14,9 +14,9 @@ from .drift import FocalDrift
 from .learned import LearnedLens
 from .noise import Noise
 from .observation import Observation
+from .repeats import MEMORIES, Repeats
 from .search import NO_FIT, PoseFinder
 
-_MEMORY = 1 - 1 / 15
 _MISFIT_FRAMES = 3
 _WRONG_FOCAL = 0.025
 _BEYOND_CHANCE = 22.0  # a chi-square of six degrees of freedom passes this once in 1,000
@@ -35,7 +35,7 @@ class CalibratedLens:
         self._recent = np.zeros((6, 7))
         self._drifted = False
         self._misfits = self._compared = 0
-        self._drift = FocalDrift()
+        self._drift, self._repeats = FocalDrift(), Repeats()
 
     @property
     def fits(self) -> bool:
@@ -68,12 +68,14 @@ class CalibratedLens:
 
     def _compare(self, seen: Observation) -> None:
         """Pool recent frames, to find an error too small for any one of them to show."""
-        self._recent *= _MEMORY
+        self._recent *= MEMORIES[1]
         self._recent[:, :6] += seen.fit.information / seen.variance
         self._recent[:, 6] += seen.fit.gradient / seen.variance
-        information, gradient = self._recent[:, :6], self._recent[:, 6]
+        self._repeats.add(seen)
+        recent = self._recent / self._repeats.factors[1]
+        information, gradient = recent[:, :6], recent[:, 6]
         free_gain, error = gain(information, gradient, self._loose)
-        drift, surprise = self._drift.add(seen), 0.0
+        drift, surprise = self._drift.add(seen, self._repeats), 0.0
         if drift:
             seen.doubt_focal(drift)
         if free_gain > _BEYOND_CHANCE:

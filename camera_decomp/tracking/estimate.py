@@ -9,6 +9,7 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
 from ..geometry.resection import LOOSE_FOCAL, Resection
 from ..geometry.rotations import cross_matrix, vector_from_rotation
+from .belief import relative_focal_sigma
 from .fit import LINEAR_STEP, refit
 from .observation import Observation
 from .search import MAY_FLIP
@@ -49,8 +50,8 @@ def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
         fit = refit(fit, seen.lens)
         step = fit.step()
     pose = fit.pose.moved(step)
-    camera = Camera(seen.lens.K, pose.R, pose.center(view))
-    left = fit.used[:, 12] - fit.used[:, :12] @ step
+    camera = Camera(seen.lens.K.copy(), pose.R.copy(), pose.center(view))
+    left = fit.residuals_after(step)
     local = seen.variance * fit.pose_cofactor + fit.coupling @ seen.lens_covariance @ fit.coupling.T
     if seen.skew is not None and seen.skewed:  # whatever bent the image may have turned the pose
         local[:3, :3] += np.eye(3) * seen.skew.delta**2
@@ -63,7 +64,7 @@ def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
     if flip is not None:
         covariance += flip
 
-    focal_sigma = abs(seen.lens_covariance.item(0)) ** 0.5 / camera.K.item(0)
+    focal_sigma = relative_focal_sigma(seen.lens, seen.lens_covariance)
     if flip is not None:
         advice = "two poses fit this flat view: tilt the target, or show another face of it"
     elif focal_sigma > LOOSE_FOCAL / 3:
@@ -76,7 +77,7 @@ def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
     delta, delta_sigma = seen.skew or (None, None)
     return Estimate(
         camera=camera,
-        distortion=seen.lens.D,
+        distortion=seen.lens.D.copy(),
         inliers=view.rows(fit.inliers),
         rms=math.sqrt(left @ left / fit.count),
         covariance=(covariance + covariance.T) / 2,

@@ -86,6 +86,10 @@ class Fit:
         """Give up the linear step to a better pose, and the fall in error that it promised."""
         self._pose_step, self.squared_error = np.zeros(6), self.cost
 
+    def residuals_after(self, step: Array) -> Array:
+        """The inliers' residuals, u and v in turn, after a small `step`."""
+        return self.used[:, 12] - self.used[:, :12] @ step
+
     def errors_after(self, step: Array) -> Array:
         """Every row's squared error after a small `step`."""
         flat = self.rows.reshape(-1, 13)

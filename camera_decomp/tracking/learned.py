@@ -60,7 +60,8 @@ class LearnedLens:
         return self._explain(view, seen)
 
     def _learn(self, pool: LensPool, seen: Observation) -> Observation:
-        drift = self._drift.add(seen) if pool.mature else 0.0
+        pool.repeats.add(seen)
+        drift = self._drift.add(seen, pool.repeats) if pool.mature else 0.0
         if abs(drift) > _NEW_FOCUS:
             pool = self._replace(pool.after_zoom())
             seen = self._fit(pool, seen.fit.view, [(pool.lens, seen.fit.pose, seen.fit.inliers)])[0]
@@ -90,6 +91,7 @@ class LearnedLens:
         if best is None or best[0] > 3 * SURPRISING:
             raise no_consensus(0, len(view.xyz))
         _, found, pool, patience = best
+        pool.repeats.add(found)
         _add(pool, found)
         if self.pool is None or pool is self.pool:
             self.pool, self._challenger = pool, None
@@ -155,7 +157,7 @@ class LearnedLens:
 def _add(pool: LensPool, seen: Observation) -> None:
     """Learn from the frame, and report it with the lens that results."""
     pool.add(seen.fit, seen.variance)
-    seen.lens, seen.lens_covariance = pool.lens, pool.covariance
+    seen.lens, seen.lens_covariance = pool.lens, pool.error_covariance
 
 
 def _starts(view: View, pool: LensPool, free: Resection | None) -> list[tuple[Lens, Pose, Mask]]:

@@ -1,6 +1,7 @@
 """One frame held against a lens: how noisy it is, how skewed, and how much it disagrees."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -70,6 +71,14 @@ class Observation:
     def lens_freedom(self) -> float:
         """How many of the lens's six parameters this frame can tell anything of."""
         return 2 * self.fit.count - 6 - self.residual[1]
+
+    @cached_property
+    def focal_evidence(self) -> tuple[float, float]:
+        """A pull and its weight; their ratio is the relative zoom that this frame asks for."""
+        fit = self.fit
+        scaling = np.array([fit.lens.K.item(0), fit.lens.K.item(4)])
+        weight = float(scaling @ fit.information[:2, :2] @ scaling)
+        return float(scaling @ fit.gradient[:2]) / self.variance, weight / self.variance
 
     @property
     def skewed(self) -> bool:

@@ -8,8 +8,9 @@ from ..geometry.arrays import Array
 from ..geometry.camera import Camera
 from ..geometry.lens import Lens
 from ..geometry.linear import inverse
-from .belief import AFTER_ZOOM, as_evidence, spread
+from .belief import AFTER_ZOOM, as_evidence, relative_focal_sigma, spread
 from .fit import LINEAR_STEP, Fit, refit
+from .repeats import Repeats
 from .search import NO_FIT, settle_flip
 
 _EARLY_VIEWS = 24
@@ -24,14 +25,19 @@ class LensPool:
 
     Evidence holds only near the lens at which it was linearised. So the first views are kept
     whole, and linearised again whenever the lens moves, until it has stopped moving.
+
+    `covariance` takes the frames as independent, and steers the fitting. `error_covariance` is the
+    one to report: it is wider where errors repeat, and so do not average out.
     """
 
     def __init__(self, lens: Lens, covariance: Array) -> None:
-        self.lens, self.covariance = lens, covariance
+        self.lens = lens
+        self.covariance = self.error_covariance = covariance
         self.belief = self._prior = as_evidence(lens.parameters, covariance)
         self.frames = 0
+        self.repeats = Repeats()
         self._settled = False
-        self._past = np.zeros((6, 7))
+        self._past, self._past_frames = np.zeros((6, 7)), 0.0
         self._early: list[tuple[Fit, float]] = []
         self._early_sum = np.zeros((6, 7))
         self._anchor: Camera | None = None
@@ -41,7 +47,7 @@ class LensPool:
     @property
     def focal_sigma(self) -> float:
         """The focal length's standard deviation, as a share of it."""
-        return abs(self.covariance.item(0)) ** 0.5 / self.lens.K.item(0)
+        return relative_focal_sigma(self.lens, self.covariance)
 
     @property
     def determined(self) -> bool:
@@ -69,12 +75,16 @@ class LensPool:
             self._still_frames = min(self._still_frames + 1, _MEMORY_FRAMES // 10)
             self._still += (fit.evidence(variance) - self._still) / self._still_frames
             self._solve()
+        counted = self._past_frames + len(self._early) + min(self._still_frames, _STILL_FRAMES)
+        from_frames = self.covariance @ (self.belief - self._prior)[:, :6] @ self.covariance
+        excess = self.repeats.factor_for(counted) - 1
+        self.error_covariance = self.covariance + excess * from_frames
 
     def _has_moved(self, fit: Fit) -> bool:
         view = fit.view
         camera = Camera(fit.lens.K, fit.pose.R, fit.pose.center(view))
         if self._anchor is not None:
-            world = view.origin + view.scale * view.xyz[fit.inliers]
+            world = view.world[fit.inliers]
             shift = (camera.project(world) - self._anchor.project(world)).ravel()
             if shift @ shift < fit.count * (_STILL_SHARE * camera.K.item(0)) ** 2:
                 return False
@@ -84,10 +94,13 @@ class LensPool:
     def _close_view(self) -> None:
         weight = min(self._still_frames, _STILL_FRAMES)
         if self._settled or self.determined:
-            self._past = self._past * (1 - weight / _MEMORY_FRAMES) + self._still * weight
+            kept = 1 - weight / _MEMORY_FRAMES
+            self._past = self._past * kept + self._still * weight
+            self._past_frames = self._past_frames * kept + weight
         self._still_frames = 0
         if len(self._early) == _EARLY_VIEWS and self.determined:
             self._past += self._early_sum
+            self._past_frames += _EARLY_VIEWS
             self._early, self._early_sum, self._settled = [], np.zeros((6, 7)), True
 
     def _relinearise(self) -> None:

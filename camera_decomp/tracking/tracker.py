@@ -19,6 +19,7 @@ from ..geometry.errors import (
 )
 from ..geometry.rotations import quaternion_xyzw, rotation_from_xyzw
 from ..geometry.view import View, flatness
+from .belief import relative_focal_sigma
 from .calibrated import CalibratedLens
 from .estimate import Estimate, from_observation, from_resection
 from .fit import FEWEST_POINTS
@@ -174,7 +175,8 @@ class Tracker:
             return LensStatus("calibration", problem)
         if pool is None:
             return LensStatus("learned", problem)
-        return LensStatus("learned", problem, pool.focal_sigma, pool.frames, self._learned.changes)
+        focal_sigma = relative_focal_sigma(pool.lens, pool.error_covariance)
+        return LensStatus("learned", problem, focal_sigma, pool.frames, self._learned.changes)
 
     def calibration(self) -> Calibration:
         """The intrinsics in use, fit to be saved. Raises CalibrationError until there are any."""
