@@ -96,6 +96,17 @@ def test_a_new_resolution_is_learned(told):
     assert_allclose(tracker.calibration().K, sim.lens.K, atol=8)
 
 
+@pytest.mark.parametrize("calibrated, seed", [(True, 42), (True, 119), (False, 18), (False, 28)])
+def test_one_face_that_still_fits_the_old_lens_gives_no_wrong_pose(calibrated, seed):
+    """In these runs a face happens to fit, and the other two could pass for outliers."""
+    sim, first = simulator(seed, (0.5, 0.6), noise_px=0.1), 3 if calibrated else 30
+    tracker = Tracker((640, 480), calibration_of(sim) if calibrated else None)
+    run(tracker, sim, range(first))
+    sim.image_size, sim.focal_px = (1280, 960), 1200
+    for seen, estimate in run(tracker, sim, range(first, first + 3)):
+        assert estimate.inliers.all() and gap(estimate.camera, seen.camera) < 0.015
+
+
 @pytest.mark.parametrize("bad", [{"zoom": 1.3}, {"skew_deg": 4}, {"outlier_share": 1}, {"k1": 0.5}])
 @pytest.mark.parametrize("at", [0, 100])
 def test_one_bad_frame_spoils_nothing(bad, at):
@@ -199,6 +210,19 @@ def test_delta_is_quiet_on_noise_and_quick_on_skew():
         assert math.degrees(estimate.delta) == pytest.approx(1, abs=0.25)
         assert SkewLimits().level(estimate.delta, estimate.delta_sigma) is Level.WARN
     assert tracker.lens_status.changes == 0
+
+
+@pytest.mark.parametrize("skew_deg", [3, 6, 12, 25])
+@pytest.mark.parametrize("calibrated", [True, False])
+def test_gross_skew_passes_neither_for_outliers_nor_for_a_lens(calibrated, skew_deg):
+    for seed in range(3):
+        sim, tracker = learned(30, seed=seed, range_m=(0.5, 0.6), noise_px=0.1)
+        tracker = Tracker(calibration=calibration_of(sim)) if calibrated else tracker
+        sim.conditions = replace(sim.conditions, skew_deg=skew_deg)
+        for seen, estimate in run(tracker, sim, range(300, 400, 10)):
+            assert math.degrees(estimate.delta) == pytest.approx(skew_deg, rel=0.5)
+            error = gap(estimate.camera, seen.camera)
+            assert estimate.withheld or error < 5 * estimate.position_sigma
 
 
 def test_a_large_delta_within_its_noise_raises_nothing():

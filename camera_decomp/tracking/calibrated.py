@@ -56,7 +56,7 @@ class CalibratedLens:
                 seen.doubt(seen.free_step)
         with suppress(CameraDecompError):
             other = self._stand_in.observe(view, finder)
-            if seen is None or not other.skewed:  # no lens explains skew; delta reports that
+            if seen is None or not _is_skew(seen, other):  # delta reports that
                 self._misfits += 1
                 pool = self._stand_in.pool
                 if seen is None or (pool is not None and pool.determined):
@@ -86,3 +86,11 @@ class CalibratedLens:
         wrong = surprise > ease * _BEYOND_CHANCE or abs(drift) > ease * _WRONG_FOCAL
         self._compared += 1
         self._drifted = wrong and self._compared >= _MISFIT_FRAMES
+
+
+def _is_skew(seen: Observation, other: Observation) -> bool:
+    """Whether skew explains the calibration's misfit at least as well as the other lens does."""
+    if other.skewed or seen.skew is None or not seen.skewed:
+        return other.skewed
+    squared_error, freedom = other.residual
+    return seen.skew.variance * freedom < 1.1 * squared_error

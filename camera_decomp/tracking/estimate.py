@@ -9,6 +9,7 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
 from ..geometry.resection import LOOSE_FOCAL, Resection
 from ..geometry.rotations import cross_matrix, vector_from_rotation
+from ..geometry.view import View
 from .belief import relative_focal_sigma
 from .fit import LINEAR_STEP, refit
 from .observation import Observation
@@ -74,7 +75,7 @@ def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
     else:
         advice = "come closer, so that the target fills more of the image"
     distance = view.scale * math.hypot(*pose.t.tolist())
-    delta, delta_sigma = seen.skew or (None, None)
+    delta, delta_sigma = seen.skew[:2] if seen.skew else (None, None)
     return Estimate(
         camera=camera,
         distortion=seen.lens.D.copy(),
@@ -89,8 +90,9 @@ def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
     )
 
 
-def from_resection(fit: Resection, distance: float, max_relative_sigma: float) -> Estimate:
+def from_resection(fit: Resection, view: View, max_relative_sigma: float) -> Estimate:
     advice = "come closer, show another face of the target, or let the intrinsics be learned"
+    distance = float(np.linalg.norm(fit.camera.center - view.origin))
     return Estimate(
         camera=fit.camera,
         distortion=np.zeros(5),

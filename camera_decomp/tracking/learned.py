@@ -6,9 +6,8 @@ from contextlib import suppress
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.consensus import no_consensus
-from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
-from ..geometry.resection import Resection, resect_view
+from ..geometry.resection import Resection
 from ..geometry.view import View
 from .belief import LEARNED_SLACK, SURPRISING, as_evidence, first_guesses, spread
 from .drift import FocalDrift
@@ -16,6 +15,7 @@ from .fit import Fit, Pose, adjust
 from .noise import Noise, Scatter
 from .observation import Observation
 from .pool import LensPool
+from .referee import free_fit, hides_skew, outvoted
 from .search import MAY_FLIP, NO_FIT, PoseFinder, sample_pose
 
 # Frames in a row that must agree on another lens before the old one is given up. A shaken rolling
@@ -74,13 +74,12 @@ class LearnedLens:
 
     def _explain(self, view: View, seen: Observation | None) -> Observation:
         """Fit pose and lens together, under the first belief that allows this frame."""
-        free = None
-        with suppress(CameraDecompError):
-            free = resect_view(view)
-        best = None
+        free, best = free_fit(view), None
         for pool, patience in self._beliefs(view, free, pool_is_untried=seen is None):
             with suppress(*NO_FIT):
                 found, strain = self._fit(pool, view, _starts(view, pool, free))
+                if outvoted(found.fit, free) or hides_skew(found.fit, found.skew, free):
+                    continue
                 if best is None or strain < best[0]:
                     best = strain, found, pool, patience
                 if strain < SURPRISING:

@@ -7,12 +7,13 @@ import cv2
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
-from ..geometry.consensus import best_hypothesis
+from ..geometry.consensus import best_hypothesis, no_consensus
 from ..geometry.errors import NoConsensusError
 from ..geometry.lens import Lens
 from ..geometry.linear import solve
 from ..geometry.view import View, flatness, median
 from .fit import Fit, Pose, adjust, linearise
+from .referee import free_fit, outvoted, votes_to_beat
 
 NO_FIT = (NoConsensusError, np.linalg.LinAlgError)
 MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well
@@ -45,7 +46,10 @@ class PoseFinder:
                 usual = 4 * self._mean_square + (0.2 * view.pixel) ** 2
                 if as_many and fit.squared_error < usual * fit.count:
                     return fit
-        return adjust(view, lens, *sample_pose(view, lens))
+        fit = adjust(view, lens, *sample_pose(view, lens))
+        if votes_to_beat(fit) <= len(view.xyz) and outvoted(fit, free_fit(view)):
+            raise no_consensus(fit.count, len(view.xyz))
+        return fit
 
 
 def _follow(view: View, lens: Lens, pose: Pose) -> tuple[Pose, Mask]:

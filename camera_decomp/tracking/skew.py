@@ -7,7 +7,7 @@ import numpy as np
 
 from ..geometry import dlt
 from ..geometry.arrays import Array
-from ..geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
+from ..geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED, Resection
 from .fit import Fit
 from .noise import Noise
 
@@ -19,6 +19,12 @@ _HARMLESS = math.radians(0.25)
 class Skew(NamedTuple):
     delta: float
     sigma: float
+    variance: float  # of a pixel coordinate, left over once the skew is allowed for
+
+    @classmethod
+    def of(cls, free: Resection) -> "Skew":
+        count = int(free.inliers.sum())
+        return cls(free.camera.delta, free.delta_sigma, free.rms**2 * count / (2 * count - 11))
 
     @property
     def is_fault(self) -> bool:
@@ -48,7 +54,8 @@ def measure_skew(fit: Fit, thickness: float, lens_covariance: Array, noise: Nois
             sigma = max(sigma, _sigma(unskewed, fit, variance, lens_covariance))
     except UNDETERMINED:
         return None
-    return Skew(free.camera.delta, sigma) if 0 < sigma < _LARGEST_SIGMA else None
+    left = free.squared_error / (2 * fit.count - 11)
+    return Skew(free.camera.delta, sigma, left) if 0 < sigma < _LARGEST_SIGMA else None
 
 
 def _sigma(free: dlt.FreeFit, fit: Fit, variance: float, lens_covariance: Array) -> float:

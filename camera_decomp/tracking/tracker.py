@@ -26,11 +26,14 @@ from .fit import FEWEST_POINTS
 from .learned import LearnedLens
 from .noise import Noise
 from .observation import Observation
-from .search import PoseFinder
+from .referee import free_fit
+from .search import NO_FIT, PoseFinder
+from .skew import Skew
 
 INTRINSICS_MODES = ("auto", "learned", "per_frame")
 MAX_RELATIVE_SIGMA = 0.1
 _RECENT_S = 1.0
+_TOO_SKEWED = "too skewed for any lens to explain; move more slowly, and check the target's folds"
 
 
 class LensStatus(NamedTuple):
@@ -112,24 +115,27 @@ class Tracker:
         self._stamp = stamp
         if self._intrinsics == "per_frame":
             view = View.of(xyz, uv, resection.FEWEST_POINTS)
-            fit = resection.resect_view(view)
-            distance = float(np.linalg.norm(fit.camera.center - view.origin))
-            estimate = from_resection(fit, distance, self.max_relative_sigma)
+            estimate = from_resection(resection.resect_view(view), view, self.max_relative_sigma)
         else:
-            view = View.of(xyz, uv, FEWEST_POINTS)
-            try:
-                with np.errstate(all="ignore"):
-                    estimate = from_observation(self._observe(view), self.max_relative_sigma)
-            except (NoConsensusError, np.linalg.LinAlgError) as error:
-                flatness(view.xyz)  # names collinear points, which are the likelier cause
-                raise (
-                    error if isinstance(error, NoConsensusError) else no_consensus(0, len(view.xyz))
-                ) from None
+            estimate = self._with_lens(View.of(xyz, uv, FEWEST_POINTS))
         if self._optical_from_rectified is None:
             return estimate
         camera = estimate.camera
         R = self._optical_from_rectified @ camera.R
         return replace(estimate, camera=Camera(camera.K, R, camera.center))
+
+    def _with_lens(self, view: View) -> Estimate:
+        try:
+            with np.errstate(all="ignore"):
+                return from_observation(self._observe(view), self.max_relative_sigma)
+        except NO_FIT as error:
+            flatness(view.xyz)  # names collinear points, which are the likelier cause
+            free = free_fit(view)
+            if free is not None and Skew.of(free).is_fault:  # no pose to trust, but delta says why
+                return replace(from_resection(free, view, 0.0), withheld=_TOO_SKEWED)
+            raise (
+                error if isinstance(error, NoConsensusError) else no_consensus(0, len(view.xyz))
+            ) from None
 
     def _observe(self, view: View) -> Observation:
         seen = (self._calibrated or self._learned).observe(view, self._finder)

@@ -164,6 +164,8 @@ class Feed:
         self.clouds = ros.publisher(PointCloud2, "correspondences")
         self.infos = ros.publisher(CameraInfo, "camera_info")
         self.sized = True
+        # Else the time that discovery takes would choose the views that the node sees.
+        ros.until(lambda: self.clouds.get_subscription_count() and ros.statuses)
 
     def cloud(self, stamp=None):
         header = self.ros.header("map", stamp)
