@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from collections import defaultdict
+from contextlib import ExitStack
 from typing import Any
 
 from ..geometry.errors import CameraDecompError
@@ -50,11 +51,7 @@ def run(arguments: argparse.Namespace) -> int:
     namespace, display = f"demo_{os.getpid()}", _Display()
     note(f"Starting {', '.join(nodes)} on loopback, in ROS domain {os.environ['ROS_DOMAIN_ID']}.")
     commands = {name: processes.node_command(name, namespace, nodes[name]) for name in nodes}
-    children: dict[str, subprocess.Popen] = {}
-    try:
-        statuses = _watch(namespace, commands, children, display, arguments.duration)
-    finally:
-        processes.stop(*children.values())
+    statuses = _watch(namespace, commands, display, arguments.duration)
     display.summarise(statuses)
     if not display.totals["poses"]:
         raise CameraDecompError(
@@ -66,17 +63,16 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _watch(
-    namespace: str,
-    commands: dict[str, list[str]],
-    children: dict[str, subprocess.Popen],
-    display: "_Display",
-    duration_s: float,
+    namespace: str, commands: dict[str, list[str]], display: "_Display", duration_s: float
 ) -> dict[str, Any]:
-    """Start the nodes into `children`, and show their poses. Returns the last statuses."""
+    """Run the nodes, and show their poses. Returns the last statuses."""
     from ..ros.demo_client import listening
 
     signals = processes.catch_stop_signals()
-    with listening(namespace) as client:
+    children: dict[str, subprocess.Popen] = {}
+    with listening(namespace) as client, ExitStack() as on_exit:
+        # The nodes leave before the client, which could hang if it closed while they did.
+        on_exit.callback(lambda: processes.stop(*children.values()))
         end_s, running = time.monotonic() + _START_UP_S, False
         while time.monotonic() < end_s and not signals and not client.video_has_ended:
             # The camera goes last, or a short video would be over before anyone listened.

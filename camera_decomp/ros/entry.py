@@ -7,9 +7,12 @@ from importlib import import_module
 from typing import Any
 
 from ..geometry.errors import CameraDecompError
+from .deadline import exit_within
 from .processes import catch_stop_signals, use_one_thread
 from .setup_wheels import ensure_ros
 from .transport import room_for_images
+
+_TO_CLOSE_S = 4  # `ros2 launch` escalates after five
 
 
 def _run(executable: str) -> int:
@@ -20,6 +23,7 @@ def _run(executable: str) -> int:
         _spin(executable, signals)
     except CameraDecompError as error:
         print(f"{executable}: {error}", file=sys.stderr)
+        exit_within(_TO_CLOSE_S, 1)
         return 1
     finally:
         for number in (signal.SIGINT, signal.SIGTERM):  # Python restores the default as it exits
@@ -51,6 +55,7 @@ def _spin(executable: str, signals: list[int]) -> None:
                 executor.spin_once()
             except Exception as error:  # such as a string in a message that is not UTF-8
                 node.get_logger().error(f"carrying on after {error!r}", throttle_duration_sec=5)
+        exit_within(_TO_CLOSE_S, 0)
         node.destroy_node()
     finally:
         rclpy.shutdown()

@@ -61,10 +61,10 @@ class Harness:
         self.executor.shutdown()
         self.node.destroy_node()
         for process in running:
-            assert process.returncode == 0 and "Traceback" not in self.log(process), self.log(
-                process
-            )
-            assert "carrying on after" not in self.log(process)
+            log = self.log(process)
+            assert process.returncode == 0, f"{process.args} gave {process.returncode}: {log}"
+            assert "Traceback" not in log, log
+            assert "carrying on after" not in log
         assert not [s.message for s in self.statuses if "internal error" in s.message]
         assert all(np.isfinite(position(link)).all() for link in self.transforms)
 
