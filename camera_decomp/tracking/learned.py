@@ -15,7 +15,7 @@ from .fit import Fit, Pose, adjust
 from .noise import Noise, Scatter
 from .observation import Observation
 from .pool import LensPool
-from .referee import free_fit, hides_skew, outvoted
+from .referee import hides_skew, outvoted
 from .search import MAY_FLIP, NO_FIT, PoseFinder, sample_pose
 
 # Frames in a row that must agree on another lens before the old one is given up. A shaken rolling
@@ -57,7 +57,7 @@ class LearnedLens:
                 if not surprised:
                     self._challenger = None
                     return self._learn(pool, seen)
-        return self._explain(view, seen)
+        return self._explain(view, seen, finder.free_fit(view))
 
     def _learn(self, pool: LensPool, seen: Observation) -> Observation:
         pool.repeats.add(seen)
@@ -72,9 +72,9 @@ class LearnedLens:
             seen.doubt_focal(drift)
         return seen
 
-    def _explain(self, view: View, seen: Observation | None) -> Observation:
+    def _explain(self, view: View, seen: Observation | None, free: Resection | None) -> Observation:
         """Fit pose and lens together, under the first belief that allows this frame."""
-        free, best = free_fit(view), None
+        best = None
         for pool, patience in self._beliefs(view, free, pool_is_untried=seen is None):
             with suppress(*NO_FIT):
                 found, strain = self._fit(pool, view, _starts(view, pool, free))

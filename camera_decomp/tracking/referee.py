@@ -1,18 +1,8 @@
 """The free matrix as a second opinion on a fit with a lens, which can be good for bad reasons."""
 
-from contextlib import suppress
-
-from ..geometry.errors import CameraDecompError
-from ..geometry.resection import Resection, resect_view
-from ..geometry.view import View
+from ..geometry.resection import Resection
 from .fit import Fit
 from .skew import Skew
-
-
-def free_fit(view: View) -> Resection | None:
-    with suppress(CameraDecompError):
-        return resect_view(view)
-    return None
 
 
 def votes_to_beat(fit: Fit) -> float:

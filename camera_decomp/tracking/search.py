@@ -8,12 +8,13 @@ import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.consensus import best_hypothesis, no_consensus
-from ..geometry.errors import NoConsensusError
+from ..geometry.errors import CameraDecompError, NoConsensusError
 from ..geometry.lens import Lens
 from ..geometry.linear import solve
+from ..geometry.resection import Resection, resect_view
 from ..geometry.view import View, flatness, median
 from .fit import Fit, Pose, adjust, linearise
-from .referee import free_fit, outvoted, votes_to_beat
+from .referee import outvoted, votes_to_beat
 
 NO_FIT = (NoConsensusError, np.linalg.LinAlgError)
 MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well
@@ -27,6 +28,8 @@ class PoseFinder:
         self._last: tuple[Array, Array] | None = None
         self._share = 1.0
         self._mean_square = 0.0
+        self._free_view: View | None = None
+        self._free: Resection | None = None
 
     def forget(self) -> None:
         self._last = None
@@ -47,9 +50,17 @@ class PoseFinder:
                 if as_many and fit.squared_error < usual * fit.count:
                     return fit
         fit = adjust(view, lens, *sample_pose(view, lens))
-        if votes_to_beat(fit) <= len(view.xyz) and outvoted(fit, free_fit(view)):
+        if votes_to_beat(fit) <= len(view.xyz) and outvoted(fit, self.free_fit(view)):
             raise no_consensus(fit.count, len(view.xyz))
         return fit
+
+    def free_fit(self, view: View) -> Resection | None:
+        """The view's free matrix, if it has one. Fitted once, however many lenses are tried."""
+        if view is not self._free_view:
+            self._free_view, self._free = view, None
+            with suppress(CameraDecompError):
+                self._free = resect_view(view)
+        return self._free
 
 
 def _follow(view: View, lens: Lens, pose: Pose) -> tuple[Pose, Mask]:

@@ -26,7 +26,6 @@ from .fit import FEWEST_POINTS
 from .learned import LearnedLens
 from .noise import Noise
 from .observation import Observation
-from .referee import free_fit
 from .search import NO_FIT, PoseFinder
 from .skew import Skew
 
@@ -130,7 +129,7 @@ class Tracker:
                 return from_observation(self._observe(view), self.max_relative_sigma)
         except NO_FIT as error:
             flatness(view.xyz)  # names collinear points, which are the likelier cause
-            free = free_fit(view)
+            free = self._finder.free_fit(view)
             if free is not None and Skew.of(free).is_fault:  # no pose to trust, but delta says why
                 return replace(from_resection(free, view, 0.0), withheld=_TOO_SKEWED)
             raise (
