@@ -70,6 +70,8 @@ def _watch(
 
     signals = processes.catch_stop_signals()
     children: dict[str, subprocess.Popen] = {}
+    # The simulator's truth can be discovered seconds after the poses begin.
+    awaited = "compared" if "sim_camera_node" in commands else "poses"
     with listening(namespace) as client, ExitStack() as on_exit:
         # The nodes leave before the client, which could hang if it closed while they did.
         on_exit.callback(lambda: processes.stop(*children.values()))
@@ -79,10 +81,10 @@ def _watch(
             for name in list(commands)[len(children) : None if client.chain_is_ready else -1]:
                 children[name] = processes.start(commands[name], stdout=sys.stderr)
             client.executor.spin_once(timeout_sec=0.1)
-            if not running and (client.arrivals or client.has_verdict):  # the clock starts here
-                end_s, running = time.monotonic() + duration_s, True
             while client.arrivals:
                 display.show(client.arrivals.popleft(), client.delta, client.delta_sigma)
+            if not running and (display.totals[awaited] or client.has_verdict):  # start the clock
+                end_s, running = time.monotonic() + duration_s, True
             for name, child in children.items():
                 if child.poll():
                     raise CameraDecompError(f"{name} stopped: its message is above")
