@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from harness import ERROR, OK, STALE, WARN, Feed
+from rclpy.impl.implementation_singleton import rclpy_implementation
 from scene import POINTS, calibration_of, film, simulator
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from test_images import png_claiming
@@ -113,9 +114,18 @@ def test_a_flood_is_shed_not_queued(ros):
     dense = np.repeat(POINTS, 300, axis=0)
     seen = feed.sim.sight(dense, 0)
     cloud = correspondence_cloud(ros.header("map"), seen.xyz, seen.uv, feed.sim.image_size)
-    send, start = ros.sender(feed.clouds, lambda: cloud), len(ros.transforms)
+    publish, start = ros.sender(feed.clouds, lambda: cloud), len(ros.transforms)
+
+    def send():
+        """Whether the cloud went out: under a flood, DDS now and then refuses a write."""
+        try:
+            publish()
+        except rclpy_implementation.RCLError:
+            return False
+        return True
+
     for _ in range(600):
-        send()
+        ros.until(send)
     ros.until(lambda: ros.transforms[-1].header.stamp == cloud.header.stamp)
     assert len(ros.transforms) - start < 200
     ros.until(lambda: any("faster" in s.message for s in ros.statuses), send, every_s=0.001)
