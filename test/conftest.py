@@ -8,6 +8,15 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(scope="session")
+def shared():
+    """The folder of public recordings and cases, which lies beside the checkout."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "real").is_dir():
+        pytest.skip("the public recordings (../shared) are not beside this checkout")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def data():
     """The folder of public files, which lies beside the checkout."""
     folder = Path(__file__).resolve().parents[2] / "shared" / "data"

@@ -15,6 +15,7 @@ class Calibration:
 
     Arrays may be given flat. R defaults to the identity and P to [K | 0]. `image_size` is the
     (width, height) that was calibrated; `roi` is (x, y, width, height) in unbinned pixels.
+    `readout_s` is a rolling shutter's time from the top row to the bottom, where it is known.
     """
 
     image_size: tuple[int, int]
@@ -26,6 +27,7 @@ class Calibration:
     name: str = "camera"
     binning: tuple[int, int] = (1, 1)
     roi: tuple[int, int, int, int] = (0, 0, 0, 0)
+    readout_s: float | None = None
 
     def __post_init__(self) -> None:
         self._reshape("K", (3, 3))
@@ -49,7 +51,8 @@ class Calibration:
 
     def _content(self) -> tuple:
         arrays = b"".join(array.tobytes() for array in (self.K, self.D, self.R, self.P))
-        return tuple(self.image_size), self.model, tuple(self.binning), tuple(self.roi), arrays
+        window = tuple(self.image_size), tuple(self.binning), tuple(self.roi)
+        return window, self.model, arrays, self.readout_s
 
     @property
     def calibrated(self) -> bool:

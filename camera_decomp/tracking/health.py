@@ -21,8 +21,11 @@ class Level(IntEnum):
 
 
 class Verdict(NamedTuple):
+    """`code` names the kind of verdict for programs; `message` may be reworded."""
+
     level: Level
     message: str
+    code: str = ""
 
 
 @dataclass(frozen=True)
