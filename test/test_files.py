@@ -338,6 +338,15 @@ def test_a_saved_calibration_opens_whole(file, tmp_path, saving):
         assert load_calibration(file(SAVINGS[saving](form))) == calibration
 
 
+@pytest.mark.parametrize("readout_s", [None, 0.0, 0.0283, -1 / 71])
+def test_a_fisheye_and_its_readout_are_saved_whole(tmp_path, readout_s):
+    D = [-0.002, 0.038, -0.036, 0.006]
+    saved = Calibration((848, 800), CAMERAS[0].K, D, "equidistant", readout_s=readout_s)
+    save_calibration(tmp_path / "c.yaml", saved)
+    assert ("readout_ms" in (tmp_path / "c.yaml").read_text()) == (readout_s is not None)
+    assert load_calibration(tmp_path / "c.yaml") == saved
+
+
 MARKER = "version: 1\nmarkers:\n- {family: 36h11, id: 1, size: 0.1}\n"
 
 

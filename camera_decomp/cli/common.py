@@ -6,7 +6,9 @@ import sys
 from pathlib import Path
 from typing import IO, Any
 
+from ..formats.calibrations import load_calibration
 from ..formats.results import CsvWriter, JsonWriter, Record, Writer
+from ..geometry.calibration import Calibration
 from ..tracking.health import SkewLimits
 
 PLOT_FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
@@ -51,6 +53,20 @@ def add_target_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_calibration_options(parser: argparse.ArgumentParser, purpose: str) -> None:
+    add = parser.add_argument
+    add("--calibration", metavar="FILE", help=purpose)
+    add("--calibration-camera", metavar="NAME", default="", help="if that file holds several")
+
+
+def chosen_calibration(arguments: argparse.Namespace) -> Calibration | None:
+    if not arguments.calibration:
+        return None
+    return load_calibration(
+        arguments.calibration, arguments.calibration_camera, lambda text: note(f"note: {text}")
+    )
+
+
 def add_format_options(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_mutually_exclusive_group()
     group.add_argument("--json", action="store_true", help="print a JSON list")
@@ -64,8 +80,8 @@ def chosen_writer(arguments: argparse.Namespace) -> Writer:
 
 
 def skew_verdict(delta: float | None, sigma: float | None) -> str:
-    level, message = SkewLimits().verdict(delta, sigma)
-    return f"{level.name}: {message}"
+    verdict = SkewLimits().verdict(delta, sigma)
+    return f"{verdict.level.name}: {verdict.message}"
 
 
 def numbers(values: Any, digits: int = 9) -> str:

@@ -1,6 +1,8 @@
 """Calibrations: ROS's YAML and INI, an echoed CameraInfo, and OpenCV's FileStorage."""
 
 import re
+from collections.abc import Callable
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +24,9 @@ _WIDTH_KEYS, _HEIGHT_KEYS = ("image_width", "width"), ("image_height", "height")
 _INI_KEYS = ("width", "height", "camera matrix", "distortion", "rectification", "projection")
 
 
-def load_calibration(path: str | Path) -> Calibration:
+def load_calibration(
+    path: str | Path, camera: str = "", note: Callable[[str], object] | None = None
+) -> Calibration:
     """Read a calibration file, whose format is recognised by its content."""
     source = shown(path)
     text = decode_text(read_bytes(path), source)
@@ -57,6 +61,9 @@ def save_calibration(path: str | Path, calibration: Calibration) -> None:
     }
     with replacing(path) as file:
         yaml.safe_dump(document, file, sort_keys=False, default_flow_style=None)
+        if calibration.readout_s is not None:  # ROS looks its keys up by name, and skips this one
+            # Moving the decimal point, unlike multiplying, reads back to the last bit.
+            file.write(f"readout_ms: {Decimal(repr(float(calibration.readout_s))).scaleb(3):f}\n")
 
 
 def is_calibration(entry: Entry) -> bool:
@@ -86,7 +93,16 @@ def calibration_from(entry: Entry) -> Calibration:
         name=name.text() if name else "camera",
         binning=(max(whole(entry, "binning_x"), 1), max(whole(entry, "binning_y"), 1)),
         roi=(x, y, width, height),
+        readout_s=_readout_s(entry.get("readout_ms")),
     )
+
+
+def _readout_s(milliseconds: Entry | None) -> float | None:
+    if milliseconds is None or milliseconds.value is None:
+        return None
+    if abs(milliseconds.number()) > 1000:
+        raise milliseconds.error("no shutter takes over a second: give milliseconds, or remove it")
+    return float(Decimal(milliseconds.text()).scaleb(-3))
 
 
 def is_ini(text: str) -> bool:

@@ -39,6 +39,21 @@ def camera_record(name: str, camera: Camera | None, reason: str | None = None) -
     return {"name": name, **dict(zip(_CAMERA_KEYS, values)), "reason": reason}
 
 
+def learned_record(
+    model: str | None = None,
+    delta_raw: float | None = None,
+    readout_s: float | None = None,
+    target_error: float | None = None,
+) -> Record:
+    """The last keys of a frame's record, from radians, seconds and metres."""
+    return {
+        "distortion_model": model,
+        "delta_raw_deg": degrees(delta_raw),
+        "readout_ms": None if readout_s is None else 1e3 * readout_s,
+        "target_error_mm": None if target_error is None else 1e3 * target_error,
+    }
+
+
 def degrees(angle: float | None) -> float | None:
     return None if angle is None else math.degrees(angle)
 
@@ -93,6 +108,9 @@ class CsvWriter:
                 cells[key] = "'" * is_formula + text.replace("\r", " ")
             else:
                 cells[key] = value
+        if "distortion" in record:  # last, since scripts count on the places of earlier columns
+            rest = [] if record["distortion"] is None else np.ravel(record["distortion"])[2:]
+            cells |= {f"d{i + 3}": float(rest[i]) if i < len(rest) else None for i in range(6)}
         if not self._started:
             self._csv.writerow(cells)
             self._started = True
