@@ -9,8 +9,8 @@ import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from tf2_msgs.msg import TFMessage
 
+from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.ros import processes
-from camera_decomp.ros.readers import stamp_ns
 
 NAMESPACE = "bench"
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scene import POINTS, TARGET, Still, film, simulator
 
 from camera_decomp.cli.main import main
-from camera_decomp.ros.targets import load_target
+from camera_decomp.pipeline.target_loader import load_target
 from camera_decomp.sim.rendering import Renderer
 from camera_decomp.vision import aruco
 from camera_decomp.vision.detector import Detector

@@ -10,8 +10,8 @@ from manual import ROOT, blocks, section
 from scene import POINTS, simulator, write_video
 
 from camera_decomp.cli.main import main
+from camera_decomp.pipeline.target_loader import load_target
 from camera_decomp.ros import parameters
-from camera_decomp.ros.targets import load_target
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NODES = {

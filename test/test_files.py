@@ -21,7 +21,7 @@ from camera_decomp import Calibration, CameraDecompError, load_calibration, save
 from camera_decomp.cli.main import main
 from camera_decomp.formats.matrices import read_matrices
 from camera_decomp.formats.points import read_points
-from camera_decomp.ros.targets import load_target
+from camera_decomp.pipeline.target_loader import load_target
 
 CAMERAS = [simulator(seed).camera(0) for seed in range(2)]
 A, B = (camera.P / camera.P[2, 3] for camera in CAMERAS)

@@ -12,8 +12,9 @@ MAY_IMPORT = {
     "vision": {"geometry"},
     "sim": {"geometry", "vision"},
     "formats": {"geometry"},
-    "ros": {"geometry", "tracking", "vision", "sim", "formats"},
-    "cli": {"geometry", "tracking", "vision", "sim", "formats", "ros"},
+    "pipeline": {"geometry", "tracking", "vision", "formats"},
+    "ros": {"geometry", "tracking", "vision", "sim", "formats", "pipeline"},
+    "cli": {"geometry", "tracking", "vision", "sim", "formats", "pipeline", "ros"},
 }
 
 

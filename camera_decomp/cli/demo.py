@@ -11,9 +11,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from ..geometry.errors import CameraDecompError
+from ..pipeline.target_loader import load_target
 from ..ros import processes
 from ..ros.setup_wheels import ensure_ros
-from ..ros.targets import load_target
 from ..tracking.health import Level
 from ..vision.capture import check_readable, device_path
 from . import plots

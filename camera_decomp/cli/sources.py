@@ -11,8 +11,8 @@ from ..formats.bags import Bag, is_bag, open_bag
 from ..formats.files import read_bytes
 from ..geometry.calibration import Calibration
 from ..geometry.errors import MalformedInputError
-from ..ros.clouds import Correspondences, has_correspondences, read_cloud
-from ..ros.readers import read_camera_info, read_image, stamp_ns
+from ..pipeline.clouds import Correspondences, has_correspondences, read_cloud
+from ..pipeline.message_readers import read_camera_info, read_image, stamp_ns
 from ..vision.capture import Capture
 from ..vision.images import Gray, decode_compressed, to_gray
 

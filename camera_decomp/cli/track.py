@@ -25,9 +25,9 @@ from ..geometry.errors import (
     CoplanarPointsError,
     MalformedInputError,
 )
-from ..ros.clouds import Correspondences
-from ..ros.pipeline import Pipeline, Stamps, estimate_from_matrix
-from ..ros.targets import load_target
+from ..pipeline.clouds import Correspondences
+from ..pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
+from ..pipeline.target_loader import load_target
 from ..tracking.estimate import Estimate
 from ..tracking.health import lens_verdict
 from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA

@@ -10,14 +10,14 @@ from std_srvs.srv import Trigger
 from ..formats.calibrations import load_calibration, save_calibration
 from ..geometry.calibration import Calibration
 from ..geometry.errors import CameraDecompError
+from ..pipeline.clouds import read_cloud
+from ..pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
+from ..pipeline.message_readers import frame_name, read_camera_info, stamp_ns
 from ..tracking.estimate import Estimate
 from ..tracking.health import SkewLimits
 from . import parameters
-from .clouds import read_cloud
 from .managed import ManagedNode
 from .outputs import Outputs
-from .pipeline import Pipeline, Stamps, estimate_from_matrix
-from .readers import frame_name, read_camera_info, stamp_ns
 from .reports import Reports
 from .settings import default_camera_frame
 from .tf_output import StampedCamera, TfOutput

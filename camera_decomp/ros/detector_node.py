@@ -5,16 +5,16 @@ from typing import Any
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from std_msgs.msg import Header
 
+from ..pipeline.message_readers import frame_name, read_image
+from ..pipeline.target_loader import load_target
 from ..tracking.fit import FEWEST_POINTS
 from ..tracking.health import Level, Verdict
 from ..vision.detector import Detector, annotate
 from ..vision.target import Target
 from . import parameters
-from .clouds import correspondence_cloud
+from .cloud_builder import correspondence_cloud
 from .managed import ManagedNode
 from .messages import image_message
-from .readers import frame_name, read_image
-from .targets import load_target
 
 
 class DetectorNode(ManagedNode):

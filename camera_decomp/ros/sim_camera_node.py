@@ -10,14 +10,14 @@ from std_msgs.msg import Header
 
 from ..geometry.calibration import Calibration
 from ..geometry.camera import Camera
+from ..pipeline.message_readers import frame_name
+from ..pipeline.target_loader import load_target
 from ..sim.camera import Conditions, SimCamera
 from ..sim.rendering import Renderer
 from ..sim.trajectory import HandHeldPath
 from . import messages, parameters
-from .clouds import correspondence_cloud
-from .readers import frame_name
+from .cloud_builder import correspondence_cloud
 from .settings import Settings, default_camera_frame
-from .targets import load_target
 
 _FOCAL_PER_WIDTH = 0.7
 _RANGE_PER_SIZE = 2.5, 5.5

@@ -15,9 +15,9 @@ from tf2_msgs.msg import TFMessage
 from ..geometry.arrays import Array
 from ..geometry.camera import Camera
 from ..geometry.rotations import cross_matrix, quaternion_xyzw, rotation_from_xyzw
+from ..pipeline.message_readers import frame_name
 from .diagnostics import steady_timer
 from .messages import pose_with_covariance, time_message
-from .readers import frame_name
 from .settings import Settings
 from .tf_watch import ParentWatch
 

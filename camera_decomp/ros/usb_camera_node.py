@@ -11,12 +11,12 @@ from std_msgs.msg import Header
 
 from ..formats.calibrations import load_calibration
 from ..geometry.errors import CameraDecompError
+from ..pipeline.message_readers import frame_name
 from ..tracking.health import Level, Verdict
 from ..vision.capture import Capture
 from ..vision.images import to_gray
 from . import messages, parameters
 from .diagnostics import Diagnostics
-from .readers import frame_name
 from .settings import Settings, default_camera_frame
 
 _RETRY_S = 1.0

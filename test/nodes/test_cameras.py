@@ -17,9 +17,9 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
 from camera_decomp import save_calibration
 from camera_decomp.cli.main import main
+from camera_decomp.pipeline.clouds import read_cloud
+from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.ros import messages
-from camera_decomp.ros.clouds import read_cloud
-from camera_decomp.ros.readers import stamp_ns
 from camera_decomp.ros.transport import socket_holds_a_frame
 
 

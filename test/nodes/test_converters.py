@@ -13,9 +13,9 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2, Poi
 from std_msgs.msg import Header
 
 from camera_decomp import CameraDecompError, correspondence_cloud
-from camera_decomp.ros.clouds import Correspondences, read_cloud
-from camera_decomp.ros.pipeline import Pipeline, estimate_from_matrix
-from camera_decomp.ros.readers import read_camera_info, read_image
+from camera_decomp.pipeline.clouds import Correspondences, read_cloud
+from camera_decomp.pipeline.estimates import Pipeline, estimate_from_matrix
+from camera_decomp.pipeline.message_readers import read_camera_info, read_image
 
 counts = st.integers(0, 12) | st.sampled_from([2**16, 2**31, 2**32 - 1])
 contents = st.binary(max_size=600).map(lambda content: array.array("B", content))

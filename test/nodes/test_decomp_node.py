@@ -20,8 +20,8 @@ from std_srvs.srv import Trigger
 from visualization_msgs.msg import MarkerArray
 
 from camera_decomp import correspondence_cloud, load_calibration
+from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.ros import messages, parameters
-from camera_decomp.ros.readers import stamp_ns
 
 CAMERA = simulator().camera(0)
 PLAIN = np.column_stack([CAMERA.K, np.zeros(3)])

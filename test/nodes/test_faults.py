@@ -15,8 +15,8 @@ from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from test_images import png_claiming
 
 from camera_decomp import correspondence_cloud
+from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.ros import messages
-from camera_decomp.ros.readers import stamp_ns
 
 INPUT, POSE, CALIBRATION = (f"camera_decomp: {name}" for name in ("input", "pose", "calibration"))
 

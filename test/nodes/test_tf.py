@@ -13,7 +13,7 @@ from tf2_msgs.msg import TFMessage
 
 from camera_decomp import Camera
 from camera_decomp.geometry.rotations import quaternion_xyzw, rotation_from_vector
-from camera_decomp.ros.readers import stamp_ns
+from camera_decomp.pipeline.message_readers import stamp_ns
 
 CAMERA = simulator().camera(0)
 POSE = "camera_decomp: pose"

@@ -1,0 +1,48 @@
+"""Correspondences into a sensor_msgs/PointCloud2. It is exported, so importing it needs no ROS."""
+
+import array
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..geometry.view import point_pairs
+from ..pipeline.clouds import COORDINATE_FIELDS, FIELD_TYPES, SIZE_FIELDS, Correspondences
+
+_UINT32, _FLOAT32, _FLOAT64 = 6, 7, 8
+_FLOAT32_REACH = 100.0  # within this, float32 keeps a hundredth of a millimetre
+
+
+def correspondence_cloud(
+    header: Any, xyz: ArrayLike, uv: ArrayLike, image_size: tuple[int, int] | None = None
+) -> Any:
+    """Build the sensor_msgs/PointCloud2 that decomp_node takes. Needs ROS 2.
+
+    Args:
+        header: a std_msgs/Header with the image's stamp, and the frame of `xyz`.
+        xyz, uv: world points (N, 3) and their pixels (N, 2).
+        image_size: (width, height), with which a calibration of another size is noticed at once.
+    """
+    from sensor_msgs.msg import PointCloud2, PointField
+
+    xyz, uv = point_pairs(xyz, uv)
+    # rviz draws only float32 points, which would round map-sized coordinates.
+    world = _FLOAT64 if (np.abs(xyz) > _FLOAT32_REACH).any() else _FLOAT32
+    columns: list = list(zip(COORDINATE_FIELDS, [world] * 3 + [_FLOAT32] * 2, [*xyz.T, *uv.T]))
+    columns += zip(SIZE_FIELDS, [_UINT32] * 2, image_size or ())
+    rows = np.empty(len(xyz), [(name, "<" + FIELD_TYPES[kind]) for name, kind, _ in columns])
+    fields, offset = [], 0
+    for name, kind, values in columns:
+        rows[name] = values
+        fields.append(PointField(name=name, offset=offset, datatype=kind, count=1))
+        offset += rows[name].itemsize
+    return PointCloud2(
+        header=header,
+        height=1,
+        width=len(rows),
+        fields=fields,
+        point_step=rows.itemsize,
+        row_step=rows.nbytes,
+        data=array.array("B", rows.tobytes()),
+        is_dense=not Correspondences(xyz, uv, None).non_finite_rows,
+    )
