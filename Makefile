@@ -20,7 +20,7 @@ lint: .venv/tools
 	.venv/bin/mypy
 
 bench: .venv/tools
-	@.venv/bin/python -m camera_decomp.ros.setup_wheels
+	@.venv/bin/python -m camera_decomp.ros.process.setup_wheels
 	@for name in $(or $(ARGS),speed scaling latency chain accuracy repeats detection faults soak link); do \
 	  echo "## $$name"; OPENBLAS_NUM_THREADS=1 .venv/bin/python benchmarks/$$name.py || exit; done
 
@@ -38,7 +38,7 @@ env:
 else
 RUN = .venv/bin/python
 env: .venv/installed
-	@$(RUN) -m camera_decomp.ros.setup_wheels
+	@$(RUN) -m camera_decomp.ros.process.setup_wheels
 endif
 
 .venv/installed: setup.py

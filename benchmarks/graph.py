@@ -10,7 +10,7 @@ from rclpy.executors import SingleThreadedExecutor
 from tf2_msgs.msg import TFMessage
 
 from camera_decomp.pipeline.message_readers import stamp_ns
-from camera_decomp.ros import processes
+from camera_decomp.ros.process import processes
 
 NAMESPACE = "bench"
 

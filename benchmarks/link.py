@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from graph import NAMESPACE, client
 from scenes import table
 
-from camera_decomp.ros import processes
+from camera_decomp.ros.process import processes
 
 CUTS_S = (2, 10, 30)  # the last outlasts the 20 s after which Fast DDS forgets a peer
 

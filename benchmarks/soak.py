@@ -19,7 +19,7 @@ from sensor_msgs.msg import Image, PointCloud2
 from std_msgs.msg import Header
 
 from camera_decomp import correspondence_cloud
-from camera_decomp.ros.messages import image_message, time_message
+from camera_decomp.ros.io.message_builders import image_message, time_message
 from camera_decomp.sim.rendering import Renderer
 from camera_decomp.vision.target import corner_target
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from .geometry.decomposition import decompose, decompose_many
     from .geometry.errors import CameraDecompError
     from .geometry.resection import resect
-    from .ros.cloud_builder import correspondence_cloud
+    from .ros.io.cloud_builder import correspondence_cloud
     from .tracking.tracker import Tracker
 
 __all__ = [
@@ -33,7 +33,7 @@ _HOMES = {
     "Camera": "geometry.camera",
     "CameraDecompError": "geometry.errors",
     "Tracker": "tracking.tracker",
-    "correspondence_cloud": "ros.cloud_builder",
+    "correspondence_cloud": "ros.io.cloud_builder",
     "decompose": "geometry.decomposition",
     "decompose_many": "geometry.decomposition",
     "load_calibration": "formats.calibrations",

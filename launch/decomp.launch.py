@@ -1,7 +1,7 @@
 """decomp_node, for inclusion in a robot's own launch file."""
 
-from camera_decomp.ros.launching import describe, launch_description
-from camera_decomp.ros.parameters import DECOMP
+from camera_decomp.ros.parameter_tables import DECOMP
+from camera_decomp.ros.process.launching import describe, launch_description
 
 PARAMETERS = (
     "input",

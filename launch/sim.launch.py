@@ -1,7 +1,7 @@
 """A simulated camera, the detector and decomp_node."""
 
-from camera_decomp.ros.launching import describe, launch_description
-from camera_decomp.ros.parameters import DECOMP, DETECTOR, SIM_CAMERA
+from camera_decomp.ros.parameter_tables import DECOMP, DETECTOR, SIM_CAMERA
+from camera_decomp.ros.process.launching import describe, launch_description
 
 TARGET = ("target", "target_scale")
 SIMULATOR = ("output", "seed", "noise_px", "outlier_share", "skew_deg", *TARGET)

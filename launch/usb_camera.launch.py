@@ -1,7 +1,7 @@
 """A USB camera or a video file, the detector and decomp_node."""
 
-from camera_decomp.ros.launching import describe, launch_description
-from camera_decomp.ros.parameters import DECOMP, DETECTOR, USB_CAMERA, Parameter
+from camera_decomp.ros.parameter_tables import DECOMP, DETECTOR, USB_CAMERA, Parameter
+from camera_decomp.ros.process.launching import describe, launch_description
 
 TARGET = ("target", "target_scale", "tag_family", "tag_size")
 FRAMES = ("world_frame", "child_frame", "invert_tf")

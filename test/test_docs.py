@@ -11,14 +11,14 @@ from scene import POINTS, simulator, write_video
 
 from camera_decomp.cli.main import main
 from camera_decomp.pipeline.target_loader import load_target
-from camera_decomp.ros import parameters
+from camera_decomp.ros import parameter_tables
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NODES = {
-    "camera_decomp": ("decomp_node", "decomp.yaml", parameters.DECOMP),
-    "detector": ("detector_node", "usb_camera.yaml", parameters.DETECTOR),
-    "usb_camera": ("usb_camera_node", "usb_camera.yaml", parameters.USB_CAMERA),
-    "sim_camera": ("sim_camera_node", "sim.yaml", parameters.SIM_CAMERA),
+    "camera_decomp": ("decomp_node", "decomp.yaml", parameter_tables.DECOMP),
+    "detector": ("detector_node", "usb_camera.yaml", parameter_tables.DETECTOR),
+    "usb_camera": ("usb_camera_node", "usb_camera.yaml", parameter_tables.USB_CAMERA),
+    "sim_camera": ("sim_camera_node", "sim.yaml", parameter_tables.SIM_CAMERA),
 }
 
 
@@ -96,5 +96,5 @@ def test_rviz_shows_the_topics_that_the_nodes_publish():
     assert shown.keys() >= {"TF", "MarkerArray", "Path", "PointCloud2", "Pose", "Image"}
     for topic in filter(None, shown.values()):
         node, _, name = topic.rpartition("/")
-        source = "".join(file.read_text() for file in (ROOT / "camera_decomp/ros").glob("*.py"))
+        source = "".join(file.read_text() for file in (ROOT / "camera_decomp/ros").rglob("*.py"))
         assert f'"{"~/" if node else ""}{name}"' in source and node in ("", *NODES)

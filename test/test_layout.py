@@ -6,35 +6,51 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "camera_decomp"
+LIBRARY = {"geometry", "tracking", "vision", "sim", "formats", "pipeline"}
 MAY_IMPORT = {
     "geometry": set(),
     "tracking": {"geometry"},
     "vision": {"geometry"},
     "sim": {"geometry", "vision"},
     "formats": {"geometry"},
+    "survey": {"geometry", "tracking", "vision"},
     "pipeline": {"geometry", "tracking", "vision", "formats"},
-    "ros": {"geometry", "tracking", "vision", "sim", "formats", "pipeline"},
-    "cli": {"geometry", "tracking", "vision", "sim", "formats", "pipeline", "ros"},
+    "ros": LIBRARY,
+    "ros/process": {"geometry", "ros/parameter_tables"},
+    "ros/io": {*LIBRARY, "ros/parameter_tables", "ros/process"},
+    "ros/nodes": {*LIBRARY, "ros/parameter_tables", "ros/process", "ros/io"},
+    "cli": {*LIBRARY, "survey", "ros"},
 }
 
 
 def imports(file):
-    """Each imported module as (dots, first name)."""
+    """Each imported name as a path: ours begin with a slash, and are from the package's root."""
+    folders = file.relative_to(PACKAGE).parts[:-1]
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.Import):
-            yield from ((0, alias.name.split(".")[0]) for alias in node.names)
+            yield from (alias.name.replace(".", "/") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            yield node.level, (node.module or "").split(".")[0]
+            base = ["", *folders[: len(folders) + 1 - node.level]] if node.level else []
+            module = node.module.split(".") if node.module else []
+            yield from ("/".join([*base, *module, alias.name]) for alias in node.names)
+
+
+def test_every_folder_has_its_rule():
+    folders = {str(file.parent.relative_to(PACKAGE)) for file in PACKAGE.glob("*/__init__.py")}
+    assert folders <= MAY_IMPORT.keys()
 
 
 @pytest.mark.parametrize("folder", MAY_IMPORT)
 def test_imports_point_one_way(folder):
-    found = {pair for file in (PACKAGE / folder).glob("*.py") for pair in imports(file)}
-    assert {name for dots, name in found if dots == 2} <= MAY_IMPORT[folder]
-    outside = {name for dots, name in found if dots == 0}
+    found = {name for file in (PACKAGE / folder).rglob("*.py") for name in imports(file)}
+    allowed = tuple(f"/{name}/" for name in {folder, *MAY_IMPORT[folder]})
+    assert {
+        name for name in found if name[0] == "/" and not f"{name}/".startswith(allowed)
+    } == set()
+    outside = {name.split("/")[0] for name in found}
     assert "camera_decomp" not in outside
     of_ros = {name for name in outside if name in ("rclpy", "tf2_ros") or name.endswith("_msgs")}
-    assert folder == "ros" or not of_ros
+    assert folder.startswith("ros") or not of_ros
 
 
 def test_the_library_and_the_command_work_without_ros():
@@ -53,7 +69,7 @@ sys.exit(main(["demo"]))
 
 
 def test_a_missing_compiler_gets_one_line(monkeypatch):
-    from camera_decomp.ros import setup_wheels
+    from camera_decomp.ros.process import setup_wheels
 
     monkeypatch.setenv("CXX", "no-such-compiler")
     with pytest.raises(setup_wheels.RosMissingError, match=r"^[^\n]*apt install build-essential"):

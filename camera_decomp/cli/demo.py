@@ -12,8 +12,8 @@ from typing import Any
 
 from ..geometry.errors import CameraDecompError
 from ..pipeline.target_loader import load_target
-from ..ros import processes
-from ..ros.setup_wheels import ensure_ros
+from ..ros.process import processes
+from ..ros.process.setup_wheels import ensure_ros
 from ..tracking.health import Level
 from ..vision.capture import check_readable, device_path
 from . import plots
@@ -66,7 +66,7 @@ def _watch(
     namespace: str, commands: dict[str, list[str]], display: "_Display", duration_s: float
 ) -> dict[str, Any]:
     """Run the nodes, and show their poses. Returns the last statuses."""
-    from ..ros.demo_client import listening
+    from ..ros.nodes.demo_client import listening
 
     signals = processes.catch_stop_signals()
     children: dict[str, subprocess.Popen] = {}

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from ..geometry.errors import CameraDecompError
-from ..ros.processes import use_one_thread
+from ..ros.process.processes import use_one_thread
 
 
 def main(argv: Sequence[str] | None = None) -> int:

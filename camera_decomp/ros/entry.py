@@ -7,10 +7,10 @@ from importlib import import_module
 from typing import Any
 
 from ..geometry.errors import CameraDecompError
-from .deadline import exit_within
-from .processes import catch_stop_signals, use_one_thread
-from .setup_wheels import ensure_ros
-from .transport import room_for_images
+from .process.deadline import exit_within
+from .process.processes import catch_stop_signals, use_one_thread
+from .process.setup_wheels import ensure_ros
+from .process.transport import room_for_images
 
 _TO_CLOSE_S = 4  # `ros2 launch` escalates after five
 
@@ -37,10 +37,10 @@ def _spin(executable: str, signals: list[int]) -> None:
     from rclpy.executors import SingleThreadedExecutor
     from rclpy.signals import SignalHandlerOptions
 
-    from .diagnostics import TICK_S, steady_timer
+    from .io.status_publisher import TICK_S, steady_timer
 
     cv2.setNumThreads(1)  # each node has a core at most, and a pool's workers spin between frames
-    module = import_module(f".{executable}", __package__)
+    module = import_module(f".nodes.{executable}", __package__)
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
         has_images, receives = executable != "decomp_node", executable == "detector_node"

@@ -5,8 +5,8 @@ from importlib.util import find_spec
 
 import pytest
 
-from camera_decomp.ros.processes import stay_on_loopback
-from camera_decomp.ros.setup_wheels import ensure_ros
+from camera_decomp.ros.process.processes import stay_on_loopback
+from camera_decomp.ros.process.setup_wheels import ensure_ros
 
 if find_spec("rclpy") is None:
     pytest.skip("rclpy is not installed: `make test` brings it", allow_module_level=True)

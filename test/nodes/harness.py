@@ -18,8 +18,8 @@ from tf2_msgs.msg import TFMessage
 from camera_decomp import correspondence_cloud
 from camera_decomp.geometry.rotations import rotation_from_xyzw
 from camera_decomp.pipeline.message_readers import stamp_ns
-from camera_decomp.ros import processes
-from camera_decomp.ros.messages import time_message
+from camera_decomp.ros.io.message_builders import time_message
+from camera_decomp.ros.process import processes
 
 OK, WARN, ERROR, STALE = range(4)
 PATIENCE_S = 40

@@ -19,8 +19,8 @@ from camera_decomp import save_calibration
 from camera_decomp.cli.main import main
 from camera_decomp.pipeline.clouds import read_cloud
 from camera_decomp.pipeline.message_readers import stamp_ns
-from camera_decomp.ros import messages
-from camera_decomp.ros.transport import socket_holds_a_frame
+from camera_decomp.ros.io import message_builders
+from camera_decomp.ros.process.transport import socket_holds_a_frame
 
 
 @pytest.mark.parametrize("publisher_first", [True, False])
@@ -35,7 +35,9 @@ def test_720p_colour_arrives_whoever_starts_first(ros, qos, publisher_first):
     if publisher_first:
         ros.start("detector_node")
     clouds = ros.collect(PointCloud2, "correspondences")
-    colour = messages.image_message(ros.header(), cv2.cvtColor(film()[1][0], cv2.COLOR_GRAY2BGR))
+    colour = message_builders.image_message(
+        ros.header(), cv2.cvtColor(film()[1][0], cv2.COLOR_GRAY2BGR)
+    )
     send = ros.sender(images, lambda: colour)
     ros.until(lambda: clouds, send)
     for _ in range(10):  # once matched, every frame arrives: none is sent twice

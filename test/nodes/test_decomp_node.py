@@ -21,7 +21,8 @@ from visualization_msgs.msg import MarkerArray
 
 from camera_decomp import correspondence_cloud, load_calibration
 from camera_decomp.pipeline.message_readers import stamp_ns
-from camera_decomp.ros import messages, parameters
+from camera_decomp.ros import parameter_tables
+from camera_decomp.ros.io import message_builders
 
 CAMERA = simulator().camera(0)
 PLAIN = np.column_stack([CAMERA.K, np.zeros(3)])
@@ -60,7 +61,7 @@ def test_kitti_and_a_ros_stereo_pair_reach_tf(ros, infos, data):
         assert_allclose(position(ros.transform_of(infos, matrix_info(P))), center, atol=1e-6)
     for side, baseline in (("left", 0), ("right", 0.0633728)):
         calibration = load_calibration(data / f"ros-camera-info/stereo/{side}.yaml")
-        link = ros.transform_of(infos, messages.camera_info(ros.header(side), calibration))
+        link = ros.transform_of(infos, message_builders.camera_info(ros.header(side), calibration))
         assert (link.header.frame_id, link.child_frame_id) == ("world", side)
         assert_allclose(position(link), (baseline, 0, 0), atol=1e-6)
 
@@ -168,7 +169,7 @@ def test_a_lens_is_learned_saved_loaded_and_reset(ros):
 
 def test_a_flat_view_has_a_pose_and_no_delta_and_a_far_one_is_withheld(ros):
     feed = Feed(ros, simulator(range_m=(0.5, 0.5)))
-    info = messages.camera_info(ros.header("lens"), calibration_of(feed.sim))
+    info = message_builders.camera_info(ros.header("lens"), calibration_of(feed.sim))
     ros.status(
         "camera_decomp: calibration", OK, "given", lambda: (feed.infos.publish(info), feed.send())
     )
@@ -265,7 +266,7 @@ def test_simulated_time_stamps_an_unstamped_input(ros, infos):
     clock = ros.publisher(Clock, "/clock")
 
     def send():
-        clock.publish(Clock(clock=messages.time_message(77 * 10**9)))
+        clock.publish(Clock(clock=message_builders.time_message(77 * 10**9)))
         infos.publish(matrix_info(CAMERA.P))
 
     ros.until(lambda: any(stamp_ns(link.header) == 77 * 10**9 for link in ros.transforms), send)
@@ -275,10 +276,10 @@ def test_simulated_time_stamps_an_unstamped_input(ros, infos):
 @pytest.mark.parametrize(
     "executable, node, table",
     [
-        ("decomp_node", "camera_decomp", parameters.DECOMP),
-        ("detector_node", "detector", parameters.DETECTOR),
-        ("sim_camera_node", "sim_camera", parameters.SIM_CAMERA),
-        ("usb_camera_node", "usb_camera", parameters.USB_CAMERA),
+        ("decomp_node", "camera_decomp", parameter_tables.DECOMP),
+        ("detector_node", "detector", parameter_tables.DETECTOR),
+        ("sim_camera_node", "sim_camera", parameter_tables.SIM_CAMERA),
+        ("usb_camera_node", "usb_camera", parameter_tables.USB_CAMERA),
     ],
 )
 def test_each_node_has_just_the_documented_parameters(ros, executable, node, table):

@@ -16,7 +16,7 @@ from test_images import png_claiming
 
 from camera_decomp import correspondence_cloud
 from camera_decomp.pipeline.message_readers import stamp_ns
-from camera_decomp.ros import messages
+from camera_decomp.ros.io import message_builders
 
 INPUT, POSE, CALIBRATION = (f"camera_decomp: {name}" for name in ("input", "pose", "calibration"))
 
@@ -84,7 +84,7 @@ def test_bad_clouds(ros, feed):
 @pytest.mark.parametrize("sized", [True, False], ids=["size in cloud", "size unknown"])
 def test_camera_info_is_late_then_of_another_size_then_changes(ros, feed, sized):
     def sender():
-        info = messages.camera_info(ros.header("lens"), calibration_of(feed.sim))
+        info = message_builders.camera_info(ros.header("lens"), calibration_of(feed.sim))
         return lambda: (feed.infos.publish(info), feed.send())
 
     feed.sized = sized
@@ -138,7 +138,7 @@ def test_bad_images_and_a_lost_target(ros):
     gray = film()[1][0]
 
     def image(pixels=gray, **fields):
-        message = messages.image_message(ros.header(), pixels)
+        message = message_builders.image_message(ros.header(), pixels)
         for name, value in fields.items():
             setattr(message, name, value)
         return message

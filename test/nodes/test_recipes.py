@@ -15,7 +15,7 @@ from sensor_msgs.msg import CameraInfo, Image
 from test_tf import link_message, rigid
 
 from camera_decomp.geometry.rotations import cross_matrix
-from camera_decomp.ros.messages import image_message
+from camera_decomp.ros.io.message_builders import image_message
 
 MOUNT = rigid([-1.2, 1.2, -1.2], [0.3, 0.0, 0.2])
 ODOMETRY = rigid([0, 0, 0.5], [1.0, 2.0, 0.0])

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..geometry.view import point_pairs
-from ..pipeline.clouds import COORDINATE_FIELDS, FIELD_TYPES, SIZE_FIELDS, Correspondences
+from ...geometry.view import point_pairs
+from ...pipeline.clouds import COORDINATE_FIELDS, FIELD_TYPES, SIZE_FIELDS, Correspondences
 
 _UINT32, _FLOAT32, _FLOAT64 = 6, 7, 8
 _FLOAT32_REACH = 100.0  # within this, float32 keeps a hundredth of a millimetre

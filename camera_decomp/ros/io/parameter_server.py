@@ -12,8 +12,8 @@ from rcl_interfaces.msg import (
 from rclpy.exceptions import ParameterException
 from rclpy.node import Node
 
-from ..geometry.errors import MalformedInputError
-from .parameters import START, UNCONFIGURED, Parameter, check_together
+from ...geometry.errors import MalformedInputError
+from ..parameter_tables import START, UNCONFIGURED, Parameter, check_together
 
 
 class Settings(dict[str, Any]):

@@ -11,7 +11,7 @@ from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from .parameters import Parameter
+from ..parameter_tables import Parameter
 
 _COMMON = {
     "namespace": ("", "Namespace of the nodes and their topics."),

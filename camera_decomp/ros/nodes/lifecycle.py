@@ -5,11 +5,11 @@ from typing import Any
 
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 
-from ..geometry.errors import CameraDecompError
-from .diagnostics import Diagnostics
-from .inputs import InputHealth, Subscription
-from .parameters import Parameter
-from .settings import Settings
+from ...geometry.errors import CameraDecompError
+from ..io.parameter_server import Settings
+from ..io.status_publisher import Diagnostics
+from ..io.subscriptions import InputHealth, Subscription
+from ..parameter_tables import Parameter
 
 
 class ManagedNode(LifecycleNode):

@@ -12,11 +12,11 @@ from sensor_msgs.msg import CameraInfo
 from std_msgs.msg import ColorRGBA, Float64, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
-from ..geometry.calibration import Calibration
-from ..geometry.camera import Camera
-from ..tracking.estimate import Estimate
-from ..tracking.health import Level
-from . import messages
+from ...geometry.calibration import Calibration
+from ...geometry.camera import Camera
+from ...tracking.estimate import Estimate
+from ...tracking.health import Level
+from . import message_builders
 from .tf_output import StampedCamera
 
 TRAIL_POSES = 300
@@ -46,20 +46,20 @@ class Outputs:
         self, pose: StampedCamera, level: Level, lens: Callable[[], Calibration]
     ) -> None:
         def header(frame: str = pose.world_frame) -> Header:
-            return Header(stamp=messages.time_message(pose.stamp_ns), frame_id=frame)
+            return Header(stamp=message_builders.time_message(pose.stamp_ns), frame_id=frame)
 
         if self._pose.get_subscription_count():
             self._pose.publish(
-                messages.pose_with_covariance(header(), pose.camera, pose.covariance)
+                message_builders.pose_with_covariance(header(), pose.camera, pose.covariance)
             )
         if self._info.get_subscription_count() and not pose.camera.mirrored:
-            self._info.publish(messages.camera_info(header(pose.camera_frame), lens()))
+            self._info.publish(message_builders.camera_info(header(pose.camera_frame), lens()))
         if self._markers.get_subscription_count():
             frustum = _frustum(header(), pose.camera, lens().image_size, level)
             self._markers.publish(MarkerArray(markers=[frustum]))
         if self._path.get_subscription_count():
             self._extend_trail(
-                PoseStamped(header=header(), pose=messages.pose_message(pose.camera))
+                PoseStamped(header=header(), pose=message_builders.pose_message(pose.camera))
             )
 
     def _extend_trail(self, pose: PoseStamped) -> None:
@@ -80,7 +80,7 @@ def _frustum(header: Header, camera: Camera, image_size: tuple[int, int], level:
     corners = _FRUSTUM_DEPTH_M * np.linalg.solve(camera.K, pixels.T).T
     tips = [Point(x=x, y=y, z=z) for x, y, z in corners.tolist()]
     marker = Marker(header=header, ns="frustum", type=Marker.LINE_LIST, action=Marker.ADD)
-    marker.pose = messages.pose_message(camera)
+    marker.pose = message_builders.pose_message(camera)
     marker.points = [end for i, tip in enumerate(tips) for end in (Point(), tip, tip, tips[i - 1])]
     red, green, blue = _COLOURS[level]
     marker.color = ColorRGBA(r=red, g=green, b=blue, a=1.0)

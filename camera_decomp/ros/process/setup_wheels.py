@@ -11,7 +11,7 @@ import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
-from ..geometry.errors import CameraDecompError
+from ...geometry.errors import CameraDecompError
 
 _SOURCES = {
     "msg/TFMessage.msg": "geometry_msgs/TransformStamped[] transforms\n",

@@ -12,13 +12,13 @@ from rclpy.time import Time
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
-from ..geometry.arrays import Array
-from ..geometry.camera import Camera
-from ..geometry.rotations import cross_matrix, quaternion_xyzw, rotation_from_xyzw
-from ..pipeline.message_readers import frame_name
-from .diagnostics import steady_timer
-from .messages import pose_with_covariance, time_message
-from .settings import Settings
+from ...geometry.arrays import Array
+from ...geometry.camera import Camera
+from ...geometry.rotations import cross_matrix, quaternion_xyzw, rotation_from_xyzw
+from ...pipeline.message_readers import frame_name
+from .message_builders import pose_with_covariance, time_message
+from .parameter_server import Settings
+from .status_publisher import steady_timer
 from .tf_watch import ParentWatch
 
 try:

@@ -52,7 +52,7 @@ def node_command(executable: str, namespace: str, parameters: Mapping[str, Any])
 
 def start(command: list[str], **options: Any) -> subprocess.Popen:
     """Start a child that can import this package, even from a checkout that is not installed."""
-    paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [str(Path(__file__).parents[3]), *filter(None, [os.environ.get("PYTHONPATH")])]
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(paths)}
     return subprocess.Popen(command, env=environment, **options)
 

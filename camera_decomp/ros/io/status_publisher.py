@@ -9,7 +9,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
-from ..tracking.health import Level, Verdict
+from ...tracking.health import Level, Verdict
 
 TICK_S = 0.25
 _TICKS_PER_REPORT = 4

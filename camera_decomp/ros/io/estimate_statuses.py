@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-from ..geometry.calibration import Calibration
-from ..tracking.estimate import Estimate
-from ..tracking.health import Level, SkewLimits, Verdict, lens_verdict
-from ..tracking.tracker import LensStatus
-from .diagnostics import Diagnostics
+from ...geometry.calibration import Calibration
+from ...tracking.estimate import Estimate
+from ...tracking.health import Level, SkewLimits, Verdict, lens_verdict
+from ...tracking.tracker import LensStatus
+from .status_publisher import Diagnostics
 
 _NOT_OBSERVABLE = {"delta_deg": "not observable", "delta_sigma_deg": "not observable"}
 _NO_POSE_IN_P = Verdict(

@@ -7,10 +7,10 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
-from ..geometry.errors import CameraDecompError
-from ..tracking.health import Level, Verdict
-from .diagnostics import Diagnostics
-from .transport import socket_holds_a_frame
+from ...geometry.errors import CameraDecompError
+from ...tracking.health import Level, Verdict
+from ..process.transport import socket_holds_a_frame
+from .status_publisher import Diagnostics
 
 _RECEIVING = Verdict(Level.OK, "receiving")
 _OVERLOADED = 0.6  # share of the time in callbacks; rclpy takes much of the rest

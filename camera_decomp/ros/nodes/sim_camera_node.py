@@ -8,16 +8,17 @@ from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 from std_msgs.msg import Header
 
-from ..geometry.calibration import Calibration
-from ..geometry.camera import Camera
-from ..pipeline.message_readers import frame_name
-from ..pipeline.target_loader import load_target
-from ..sim.camera import Conditions, SimCamera
-from ..sim.rendering import Renderer
-from ..sim.trajectory import HandHeldPath
-from . import messages, parameters
-from .cloud_builder import correspondence_cloud
-from .settings import Settings, default_camera_frame
+from ...geometry.calibration import Calibration
+from ...geometry.camera import Camera
+from ...pipeline.message_readers import frame_name
+from ...pipeline.target_loader import load_target
+from ...sim.camera import Conditions, SimCamera
+from ...sim.rendering import Renderer
+from ...sim.trajectory import HandHeldPath
+from .. import parameter_tables
+from ..io import message_builders
+from ..io.cloud_builder import correspondence_cloud
+from ..io.parameter_server import Settings, default_camera_frame
 
 _FOCAL_PER_WIDTH = 0.7
 _RANGE_PER_SIZE = 2.5, 5.5
@@ -26,7 +27,7 @@ _RANGE_PER_SIZE = 2.5, 5.5
 class SimCameraNode(Node):
     def __init__(self) -> None:
         super().__init__("sim_camera")
-        self._settings = settings = Settings(self, parameters.SIM_CAMERA)
+        self._settings = settings = Settings(self, parameter_tables.SIM_CAMERA)
         target = load_target(settings["target"], settings["target_scale"])
         self._points = target.points
         near, far = (share * np.ptp(self._points, axis=0).max() for share in _RANGE_PER_SIZE)
@@ -56,11 +57,11 @@ class SimCameraNode(Node):
         stamp, camera = self.get_clock().now().to_msg(), sim.camera(time_s)
         optical = Header(stamp=stamp, frame_id=self._frame)
         world = Header(stamp=stamp, frame_id=frame_name(settings["world_frame"]))
-        self._truths.publish(PoseStamped(header=world, pose=messages.pose_message(camera)))
+        self._truths.publish(PoseStamped(header=world, pose=message_builders.pose_message(camera)))
         self._infos.publish(self._info(optical, camera))
         if settings["output"] == "images":
             gray = self._renderer.render(time_s, settings["blur_px"], settings["image_noise"])
-            self._images.publish(messages.image_message(optical, gray))
+            self._images.publish(message_builders.image_message(optical, gray))
         elif settings["output"] == "correspondences":
             seen = sim.sight(self._points, time_s)
             self._clouds.publish(correspondence_cloud(world, seen.xyz, seen.uv, sim.image_size))
@@ -70,7 +71,7 @@ class SimCameraNode(Node):
         K = camera.K.copy()
         K[0, 1] = 0  # skew is a fault, which no calibration knows of
         if self._settings["output"] == "matrices":
-            return messages.camera_info(header, Calibration(size, K, P=camera.P))
+            return message_builders.camera_info(header, Calibration(size, K, P=camera.P))
         if self._settings["calibrated"]:
-            return messages.camera_info(header, Calibration(size, K, self._sim.lens.D))
-        return messages.uncalibrated_info(header, size)
+            return message_builders.camera_info(header, Calibration(size, K, self._sim.lens.D))
+        return message_builders.uncalibrated_info(header, size)

@@ -9,7 +9,7 @@ from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from tf2_msgs.msg import TFMessage
 
-from ..pipeline.message_readers import frame_name
+from ...pipeline.message_readers import frame_name
 
 _MESSAGES_PER_TICK = 25
 _FORGET_AFTER_S = 3.0

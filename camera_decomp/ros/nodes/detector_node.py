@@ -5,21 +5,21 @@ from typing import Any
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from std_msgs.msg import Header
 
-from ..pipeline.message_readers import frame_name, read_image
-from ..pipeline.target_loader import load_target
-from ..tracking.fit import FEWEST_POINTS
-from ..tracking.health import Level, Verdict
-from ..vision.detector import Detector, annotate
-from ..vision.target import Target
-from . import parameters
-from .cloud_builder import correspondence_cloud
-from .managed import ManagedNode
-from .messages import image_message
+from ...pipeline.message_readers import frame_name, read_image
+from ...pipeline.target_loader import load_target
+from ...tracking.fit import FEWEST_POINTS
+from ...tracking.health import Level, Verdict
+from ...vision.detector import Detector, annotate
+from ...vision.target import Target
+from .. import parameter_tables
+from ..io.cloud_builder import correspondence_cloud
+from ..io.message_builders import image_message
+from .lifecycle import ManagedNode
 
 
 class DetectorNode(ManagedNode):
     def __init__(self) -> None:
-        super().__init__("detector", parameters.DETECTOR, ["target"])
+        super().__init__("detector", parameter_tables.DETECTOR, ["target"])
         self._detector = Detector(Target())
         self._clouds = self.create_publisher(PointCloud2, "correspondences", 10)
         self._annotated = self.create_publisher(Image, "~/annotated", 1)

@@ -15,7 +15,7 @@ from rclpy.signals import SignalHandlerOptions
 from std_msgs.msg import Float64
 from tf2_msgs.msg import TFMessage
 
-from ..pipeline.message_readers import stamp_ns
+from ...pipeline.message_readers import stamp_ns
 
 _MOST_TRUTHS = 300
 

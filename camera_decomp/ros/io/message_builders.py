@@ -8,11 +8,11 @@ from geometry_msgs.msg import Point, Pose, PoseWithCovarianceStamped, Quaternion
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
-from ..geometry.arrays import Array
-from ..geometry.calibration import Calibration
-from ..geometry.camera import Camera
-from ..geometry.rotations import quaternion_xyzw
-from ..vision.images import Gray
+from ...geometry.arrays import Array
+from ...geometry.calibration import Calibration
+from ...geometry.camera import Camera
+from ...geometry.rotations import quaternion_xyzw
+from ...vision.images import Gray
 
 
 def time_message(stamp_ns: int) -> Time:

@@ -7,27 +7,27 @@ from pathlib import Path
 from sensor_msgs.msg import CameraInfo, PointCloud2
 from std_srvs.srv import Trigger
 
-from ..formats.calibrations import load_calibration, save_calibration
-from ..geometry.calibration import Calibration
-from ..geometry.errors import CameraDecompError
-from ..pipeline.clouds import read_cloud
-from ..pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
-from ..pipeline.message_readers import frame_name, read_camera_info, stamp_ns
-from ..tracking.estimate import Estimate
-from ..tracking.health import SkewLimits
-from . import parameters
-from .managed import ManagedNode
-from .outputs import Outputs
-from .reports import Reports
-from .settings import default_camera_frame
-from .tf_output import StampedCamera, TfOutput
+from ...formats.calibrations import load_calibration, save_calibration
+from ...geometry.calibration import Calibration
+from ...geometry.errors import CameraDecompError
+from ...pipeline.clouds import read_cloud
+from ...pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
+from ...pipeline.message_readers import frame_name, read_camera_info, stamp_ns
+from ...tracking.estimate import Estimate
+from ...tracking.health import SkewLimits
+from .. import parameter_tables
+from ..io.estimate_statuses import Reports
+from ..io.parameter_server import default_camera_frame
+from ..io.pose_topics import Outputs
+from ..io.tf_output import StampedCamera, TfOutput
+from .lifecycle import ManagedNode
 
 _QUEUE = 10  # takes a burst, yet keeps latency bounded under a flood
 
 
 class DecompNode(ManagedNode):
     def __init__(self) -> None:
-        super().__init__("camera_decomp", parameters.DECOMP, ["skew", "pose", "calibration"])
+        super().__init__("camera_decomp", parameter_tables.DECOMP, ["skew", "pose", "calibration"])
         self._reports, self._outputs = Reports(self.diagnostics), Outputs(self)
         self._tf = TfOutput(self, self.settings, self._reports.no_tf)
         self._pipeline, self._stamps = Pipeline(), Stamps()

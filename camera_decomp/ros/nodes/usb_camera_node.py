@@ -9,15 +9,16 @@ from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
-from ..formats.calibrations import load_calibration
-from ..geometry.errors import CameraDecompError
-from ..pipeline.message_readers import frame_name
-from ..tracking.health import Level, Verdict
-from ..vision.capture import Capture
-from ..vision.images import to_gray
-from . import messages, parameters
-from .diagnostics import Diagnostics
-from .settings import Settings, default_camera_frame
+from ...formats.calibrations import load_calibration
+from ...geometry.errors import CameraDecompError
+from ...pipeline.message_readers import frame_name
+from ...tracking.health import Level, Verdict
+from ...vision.capture import Capture
+from ...vision.images import to_gray
+from .. import parameter_tables
+from ..io import message_builders
+from ..io.parameter_server import Settings, default_camera_frame
+from ..io.status_publisher import Diagnostics
 
 _RETRY_S = 1.0
 
@@ -27,7 +28,7 @@ class UsbCameraNode(Node):
 
     def __init__(self) -> None:
         super().__init__("usb_camera")
-        self._settings = Settings(self, parameters.USB_CAMERA)
+        self._settings = Settings(self, parameter_tables.USB_CAMERA)
         path = self._settings["calibration_file"]
         self._calibration = load_calibration(path).as_delivered() if path else None
         self._frame = frame_name(self._settings["camera_frame"]) or default_camera_frame(self)
@@ -89,11 +90,14 @@ class UsbCameraNode(Node):
     def _publish(self, frame: Any, taken_s: float) -> None:
         age_ns = round((time.monotonic() - taken_s) * 1e9)
         stamp_ns = max(self.get_clock().now().nanoseconds - age_ns, 0)
-        header = Header(stamp=messages.time_message(stamp_ns), frame_id=self._frame)
+        header = Header(stamp=message_builders.time_message(stamp_ns), frame_id=self._frame)
         size, calibration = (frame.shape[1], frame.shape[0]), self._calibration
-        verdict, info = Verdict(Level.OK, "streaming"), messages.uncalibrated_info(header, size)
+        verdict, info = (
+            Verdict(Level.OK, "streaming"),
+            message_builders.uncalibrated_info(header, size),
+        )
         if calibration is not None and calibration.image_size == size:
-            info = messages.camera_info(header, calibration)
+            info = message_builders.camera_info(header, calibration)
         elif calibration is not None:
             verdict = Verdict(
                 Level.WARN,
@@ -102,6 +106,8 @@ class UsbCameraNode(Node):
             )
         self._infos.publish(info)
         mono = self._settings["encoding"] == "mono8"
-        self._images.publish(messages.image_message(header, to_gray(frame) if mono else frame))
+        self._images.publish(
+            message_builders.image_message(header, to_gray(frame) if mono else frame)
+        )
         self._verdict = verdict
         self._values.update(frames=self._values["frames"] + 1, image_size=f"{size[0]}x{size[1]}")

@@ -1,0 +1,1 @@
+"""What the nodes read and write: topics, TF, statuses and parameters."""

@@ -1,0 +1,1 @@
+"""Starting and stopping processes, their DDS settings, and finding ROS."""
