@@ -91,7 +91,7 @@ class Diagnostics:
         report = DiagnosticArray()
         report.header.stamp = self._node.get_clock().now().to_msg()
         for name, status in self._statuses.items():
-            level, message = status.verdict
+            level, message, _ = status.verdict
             report.status.append(
                 DiagnosticStatus(
                     level=bytes([level]),
