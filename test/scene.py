@@ -1,5 +1,6 @@
 """The simulated scene that tests share."""
 
+from dataclasses import replace
 from functools import cache
 
 import cv2
@@ -7,13 +8,15 @@ import numpy as np
 
 from camera_decomp import Calibration
 from camera_decomp.geometry.rotations import look_at
-from camera_decomp.sim.camera import Conditions, SimCamera
+from camera_decomp.sim.build import Build, part_labels
+from camera_decomp.sim.camera import WEBCAM, Conditions, SimCamera
 from camera_decomp.sim.rendering import Renderer
 from camera_decomp.sim.trajectory import HandHeldPath
 from camera_decomp.vision.target import corner_target
 
 TARGET = corner_target()
 POINTS = TARGET.points
+PARTS = part_labels(TARGET)
 MIDDLE = POINTS.mean(axis=0)
 
 
@@ -28,6 +31,13 @@ class Still:
 def simulator(seed=0, range_m=(0.5, 1.0), path=None, size=(640, 480), focal=600, **conditions):
     path = path or HandHeldPath(seed, MIDDLE, range_m)
     return SimCamera(path, seed, size, focal, Conditions(**conditions))
+
+
+def glued(seed=0, speed=1.0, path=None, **conditions):
+    """A hand-glued corner before a cheap hand-held webcam at 720p. The seed chooses both."""
+    path = path or HandHeldPath(seed, MIDDLE, (0.4, 0.8), 1.25 * speed, tremor_deg=0.03)
+    now = replace(WEBCAM, **conditions)
+    return SimCamera(path, seed, (1280, 720), 930, now, Build(TARGET, seed))
 
 
 def calibration_of(sim):

@@ -22,6 +22,7 @@ from ..io.parameter_server import Settings, default_camera_frame
 
 _FOCAL_PER_WIDTH = 0.7
 _RANGE_PER_SIZE = 2.5, 5.5
+_CONDITIONS = {f.name for f in fields(Conditions)} & {p.name for p in parameters.SIM_CAMERA}
 
 
 class SimCameraNode(Node):
@@ -49,9 +50,7 @@ class SimCameraNode(Node):
 
     def _publish(self) -> None:
         settings, sim = self._settings, self._sim
-        sim.conditions = Conditions(
-            **{field.name: settings[field.name] for field in fields(Conditions)}
-        )
+        sim.conditions = Conditions(**{name: settings[name] for name in _CONDITIONS})
         time_s = self._count / settings["rate_hz"]
         self._count += 1
         stamp, camera = self.get_clock().now().to_msg(), sim.camera(time_s)
