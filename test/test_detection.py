@@ -29,6 +29,7 @@ def test_corners_are_unbiased_and_followed_without_searching():
     (sim, pictures), detector = film(), Detector(TARGET)
     errors = np.vstack([misses(detector.detect(g), sim, n / 30) for n, g in enumerate(pictures)])
     assert len(errors) == 48 * len(pictures) and detector.searches == 1
+    assert detector.detect(pictures[-1]).parts.tolist() == [0] * 16 + [1] * 16 + [2] * 16
     assert np.abs(errors.mean(axis=0)).max() < 0.01 and np.abs(errors).max() < 0.15
 
 

@@ -21,6 +21,14 @@ _OPENCV_NAMES = {
     **{family: f"DICT_APRILTAG_{family}" for family in _OFFICIAL_TAG_ZERO},
     "aruco_original": "DICT_ARUCO_ORIGINAL",
 }
+# AprilTag 3's families that OpenCV cannot read, and how many tags each has.
+FOREIGN_COUNTS = {
+    "circle21h7": 38,
+    "circle49h12": 65535,
+    "custom48h12": 42211,
+    "standard41h12": 2115,
+    "standard52h13": 48714,
+}
 _OPTIONS = {
     # At their default, newer versions merge a marker with the chessboard square around it.
     "minMarkerDistanceRate": 0.05,
@@ -29,13 +37,23 @@ _OPTIONS = {
 }
 
 
+def plain_name(text: str) -> str:
+    """A family's name without OpenCV's or AprilTag's prefix."""
+    return text.strip().lower().removeprefix("dict_").removeprefix("apriltag_").removeprefix("tag")
+
+
+def series(family: str) -> str:
+    """4x4_50 is the start of 4x4_100, and so on, so such families share their ids."""
+    return family.split("_")[0]
+
+
 def family_name(text: str) -> str:
     """Our name for a family, from ours, OpenCV's or AprilTag's."""
-    name = text.strip().lower().removeprefix("dict_").removeprefix("apriltag_").removeprefix("tag")
-    if name not in _OPENCV_NAMES:
+    name = plain_name(text)
+    if name not in _OPENCV_NAMES and name not in FOREIGN_COUNTS:
         raise MalformedInputError(
             f"the marker family {text[:40]!r} is unknown: use 4x4_50 to 7x7_1000, "
-            f"aruco_original, {', '.join(_OFFICIAL_TAG_ZERO)}"
+            f"aruco_original, {', '.join([*_OFFICIAL_TAG_ZERO, *FOREIGN_COUNTS])}"
         )
     return name
 
@@ -55,7 +73,7 @@ def _dictionary(family: str) -> Any:
 
 
 def marker_count(family: str) -> int:
-    return len(_dictionary(family).bytesList)
+    return FOREIGN_COUNTS.get(family) or len(_dictionary(family).bytesList)
 
 
 def marker_cells(family: str, marker_id: int) -> Gray:

@@ -1,8 +1,8 @@
 """From a grey image to the target's 3D-2D correspondences."""
 
-from collections import defaultdict
+from collections.abc import Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any
 
 import cv2
 import numpy as np
@@ -13,6 +13,7 @@ from ..geometry.errors import CameraDecompError
 from ..geometry.view import flatness
 from . import aruco, saddles
 from .boards import BoardTrack
+from .detection import Catalogue, Detection, Key, Piece
 from .edges import refine_quad
 from .images import Gray
 from .target import QUAD, Target
@@ -20,32 +21,27 @@ from .target import QUAD, Target
 _SEARCH_EVERY = 10  # frames, while a board is missing that may be in view
 _KEPT_SHARE = 0.75  # fewer of the last frame's corners than this means that they were lost
 
-Quads = dict[tuple[str, int], Array]
+Quads = dict[Key, Array]
 Corners = dict[BoardTrack, tuple[Array, Mask]]
-
-
-class Detection(NamedTuple):
-    """World points (N, 3) and their pixels (N, 2), with (0, 0) the middle of the first pixel."""
-
-    xyz: Array
-    uv: Array
 
 
 class Detector:
     """Searches for markers, then follows the boards' corners, which is far quicker.
 
     `ignored_ids` holds the markers of the last search that are not the target's, and
-    `duplicate_ids` those left out because they were seen in two places.
+    `duplicate_ids` those left out because they were seen in two places. `why_lost` is None, or
+    the cause of an empty detection with its cure.
     """
 
     def __init__(self, target: Target) -> None:
         self.searches = 0
         self.ignored_ids: list[int] = []
         self.duplicate_ids: list[int] = []
+        self.why_lost: str | None = None
         self._target = target
         self._tracks = [BoardTrack(board, target.boards) for board in target.boards]
-        self._known = {(b.family, i) for b in target.boards for i in b.ids}
-        self._known |= {(marker.family, marker.id) for marker in target.markers}
+        self._catalogue = Catalogue(target)
+        self._notes: list[str] = []
         self._velocities: dict[BoardTrack, Array] = {}
         self._count = 0
         self._since_search = 0
@@ -53,10 +49,25 @@ class Detector:
     def detect(self, gray: Gray) -> Detection:
         with np.errstate(all="ignore"):
             corners, quads = self._boards(gray)
-            parts = [(t.board.points[found], uv[found]) for t, (uv, found) in corners.items()]
-            parts += self._single_markers(gray, quads)
-        xyz, uv = zip((np.empty((0, 3)), np.empty((0, 2))), *parts)
-        return Detection(np.concatenate(xyz), np.concatenate(uv))
+            pieces = [
+                (self._tracks.index(track), track.board.points[found], uv[found])
+                for track, (uv, found) in corners.items()
+            ]
+            return self._catalogue.detection(pieces + self._single_markers(gray, quads))
+
+    def from_tags(self, tags: Iterable[tuple[str, int, Any]]) -> Detection:
+        """The same from another detector's tags, each as (family, id, pixels (4, 2)).
+
+        The corners run clockwise from the top left of the upright tag, with (0, 0) the middle of
+        the first pixel.
+        """
+        quads = self._sort_out(self._catalogue.keyed(tags))
+        return self._catalogue.detection(self._catalogue.piece(*tag) for tag in quads.items())
+
+    def take_notes(self) -> list[str]:
+        """What the user should be told, each sentence once."""
+        notes, self._notes = self._notes, []
+        return notes
 
     def _boards(self, gray: Gray) -> tuple[Corners, Quads]:
         before = {track: track.frames for track in self._tracks if track.frames is not None}
@@ -81,20 +92,18 @@ class Detector:
 
     def _search(self, gray: Gray) -> Quads:
         self.searches, self._since_search = self.searches + 1, 0
-        places = defaultdict(list)
-        for family in sorted({family for family, _ in self._known}):
-            for marker_id, quad in aruco.detect_markers(gray, family):
-                places[family, marker_id].append(quad)
-        self.ignored_ids = sorted(key[1] for key in places.keys() - self._known)
-        quads, self.duplicate_ids = {}, []
-        for key in sorted(places.keys() & self._known):
-            # One marker can be reported twice, by two outlines a few pixels apart.
-            first = max(places[key], key=lambda quad: np.ptp(quad, axis=0).sum())
-            if np.abs(np.array(places[key]) - first).max() < np.ptp(first, axis=0).max() / 3:
-                quads[key] = first
-            else:
-                self.duplicate_ids.append(key[1])
-        return quads
+        return self._sort_out(
+            ((aruco.series(family), marker_id), quad)
+            for family in self._catalogue.families
+            if family not in aruco.FOREIGN_COUNTS
+            for marker_id, quad in aruco.detect_markers(gray, family)
+        )
+
+    def _sort_out(self, seen: Iterable[tuple[Key, Array]]) -> Quads:
+        sighting = self._catalogue.sort_out(seen)
+        self.ignored_ids = sorted(marker_id for _, marker_id in sighting.strangers)
+        self.duplicate_ids = [marker_id for _, marker_id in sighting.duplicates]
+        return sighting.quads
 
     def _may_show_more(self, gray: Gray, corners: Corners) -> bool:
         expected = self._expected(gray, corners)
@@ -133,16 +142,17 @@ class Detector:
                 track.place(track.board.corner_grid, pixels)
         return [track for track in expected if track.frames is not None]
 
-    def _single_markers(self, gray: Gray, quads: Quads) -> list[tuple[Array, Array]]:
-        parts = []
-        for marker in self._target.markers:
-            quad = quads.get((marker.family, marker.id))
-            if quad is not None:
-                quad = refine_quad(gray, quad, len(aruco.marker_cells(marker.family, marker.id)))
-            if quad is not None:
-                turns = aruco.quarter_turns_to_upright(marker.family)
-                parts.append((marker.points, np.roll(quad, -turns, axis=0)))
-        return parts
+    def _single_markers(self, gray: Gray, quads: Quads) -> list[Piece]:
+        pieces = []
+        for key, rough in quads.items():
+            number = self._catalogue.part_of[key]
+            if number >= len(self._tracks):
+                marker = self._target.markers[number - len(self._tracks)]
+                quad = refine_quad(gray, rough, len(aruco.marker_cells(marker.family, marker.id)))
+                if quad is not None:
+                    turns = aruco.quarter_turns_to_upright(marker.family)
+                    pieces.append((number, marker.points, np.roll(quad, -turns, axis=0)))
+        return pieces
 
 
 def _total(corners: Corners) -> int:
@@ -150,11 +160,11 @@ def _total(corners: Corners) -> int:
 
 
 def _place(track: BoardTrack, quads: Quads) -> bool:
-    board = track.board
+    board, series = track.board, aruco.series(track.board.family)
     seen = [
-        (middle, quads[board.family, i])
+        (middle, quads[series, i])
         for i, middle in zip(board.ids, board.marker_grid)
-        if (board.family, i) in quads
+        if (series, i) in quads
     ]
     if not seen:
         return False

@@ -1,20 +1,24 @@
 """A target to and from a parsed document: our own YAML, or a WPILib field layout."""
 
+import math
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from ..geometry.arrays import Array
 from ..geometry.errors import MalformedInputError
 from ..geometry.rotations import rotation_from_xyzw
 from . import aruco
 from .target import Board, Marker, Placement, Target
 
+# A new optional key keeps the version: older releases refuse a key they do not know, by name.
 FORMAT_VERSION = 1
 MAX_BOARDS, MAX_SQUARES, MAX_MARKERS = 32, 32, 2000
 
 Entry = Any  # formats.documents.Entry, which this folder may not import
 _PLACEMENT_KEYS = ("center", "right", "up")
+_PART_KEYS = (*_PLACEMENT_KEYS, "position_sigma", "angle_sigma_deg")
 
 
 def parse_target(root: Entry, tag_family: str = "", tag_size_m: float = 0.0) -> Target:
@@ -32,9 +36,8 @@ def parse_target(root: Entry, tag_family: str = "", tag_size_m: float = 0.0) -> 
             tuple(map(_board, _listed(root.get("boards"), MAX_BOARDS))),
             tuple(map(_marker, _listed(root.get("markers"), MAX_MARKERS))),
         )
-    # 4x4_50 is the start of 4x4_100, and so on, so their ids clash.
-    used = [(b.family.split("_")[0], i) for b in target.boards for i in b.ids]
-    used += [(m.family.split("_")[0], m.id) for m in target.markers]
+    used = [(aruco.series(b.family), i) for b in target.boards for i in b.ids]
+    used += [(aruco.series(m.family), m.id) for m in target.markers]
     if not used:
         raise root.error("there are no boards and no markers: list at least one")
     (family, marker_id), uses = Counter(used).most_common(1)[0]
@@ -44,9 +47,6 @@ def parse_target(root: Entry, tag_family: str = "", tag_size_m: float = 0.0) -> 
 
 
 def target_document(target: Target) -> dict[str, Any]:
-    def placed(placement: Placement) -> dict[str, list[float]]:
-        return {key: getattr(placement, key).tolist() for key in _PLACEMENT_KEYS}
-
     boards = [
         {
             "family": board.family,
@@ -55,15 +55,30 @@ def target_document(target: Target) -> dict[str, Any]:
             "marker_size": board.marker_size,
             "first_id": board.first_id,
             "first_square": "white" if board.first_square_white else "black",
-            **placed(board.placement),
+            **_part_document(board),
+            **({"bow": list(map(float, board.bow))} if any(board.bow) else {}),
         }
         for board in target.boards
     ]
-    markers = [
-        {"family": marker.family, "id": marker.id, "size": marker.size, **placed(marker.placement)}
-        for marker in target.markers
-    ]
+    markers = list(map(_marker_document, target.markers))
     return {"version": FORMAT_VERSION, "boards": boards, "markers": markers}
+
+
+def _marker_document(marker: Marker) -> dict[str, Any]:
+    keys = {"family": marker.family, "id": int(marker.id), "size": float(marker.size)}
+    keys |= _part_document(marker)
+    if marker.position_covariance is not None:
+        keys["position_covariance"] = marker.position_covariance.tolist()
+    return keys
+
+
+def _part_document(part: Board | Marker) -> dict[str, Any]:
+    keys = {key: getattr(part.placement, key).tolist() for key in _PLACEMENT_KEYS}
+    if part.position_sigma is not None:
+        keys["position_sigma"] = float(part.position_sigma)
+    if part.angle_sigma_rad is not None:
+        keys["angle_sigma_deg"] = math.degrees(part.angle_sigma_rad)
+    return keys
 
 
 def _listed(entry: Entry, most: int) -> list[Entry]:
@@ -75,7 +90,7 @@ def _listed(entry: Entry, most: int) -> list[Entry]:
 
 def _board(entry: Entry) -> Board:
     sizes = ("squares", "square_size", "marker_size")
-    entry.allow("family", *sizes, "first_id", "first_square", *_PLACEMENT_KEYS)
+    entry.allow("family", *sizes, "first_id", "first_square", *_PART_KEYS, "bow")
     columns, rows = entry.need("squares").numbers(2).tolist()
     if not all(side in range(3, MAX_SQUARES + 1) for side in (columns, rows)):
         raise entry.need("squares").error(f"give columns and rows, each from 3 to {MAX_SQUARES}")
@@ -92,18 +107,47 @@ def _board(entry: Entry) -> Board:
         first_id=first_id.integer() if first_id else 0,
         first_square_white=colour == "white",
         placement=_placement(entry),
+        bow=tuple(entry.need("bow").numbers(3).tolist()) if entry.get("bow") else (0.0, 0.0, 0.0),
+        **_sigmas(entry),
     )
+    if board.family in aruco.FOREIGN_COUNTS:
+        raise entry.need("family").error("OpenCV cannot draw or read it: use another for a board")
     if not 0.3 <= board.marker_share <= 0.9:
         raise entry.need("marker_size").error("it must be 0.3 to 0.9 times square_size")
+    if max(map(abs, board.bow)) > 0.25 * board.square_size * max(columns, rows):
+        raise entry.need("bow").error("it is over a quarter of the board's side: give it in metres")
     _check_ids(entry, board.family, board.ids)
     return board
 
 
 def _marker(entry: Entry) -> Marker:
-    entry.allow("family", "id", "size", *_PLACEMENT_KEYS)
+    entry.allow("family", "id", "size", *_PART_KEYS, "position_covariance")
     family, marker_id = _family(entry.need("family")), entry.need("id").integer()
     _check_ids(entry, family, range(marker_id, marker_id + 1))
-    return Marker(family, marker_id, _length(entry.need("size")), _placement(entry))
+    size, covariance = _length(entry.need("size")), _covariance(entry.get("position_covariance"))
+    return Marker(family, marker_id, size, _placement(entry), covariance, **_sigmas(entry))
+
+
+def _sigmas(entry: Entry) -> dict[str, Any]:
+    position, angle = entry.get("position_sigma"), entry.get("angle_sigma_deg")
+    if position and not 0 <= position.number() < 1e6:
+        raise position.error("it must be a length in metres, or 0 for an exact position")
+    if angle and not 0 <= angle.number() <= 180:
+        raise angle.error("it must be from 0, for an exact angle, to 180")
+    return {
+        "position_sigma": position.number() if position else None,
+        "angle_sigma_rad": math.radians(angle.number()) if angle else None,
+    }
+
+
+def _covariance(entry: Entry) -> Array | None:
+    if not entry:
+        return None
+    matrix = entry.numbers(9).reshape(3, 3)
+    rounding = 1e-3 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix)[0] < -rounding:
+        raise entry.error("it must be symmetric, with no negative variance: correct or remove it")
+    return matrix
 
 
 def _field_layout(root: Entry, tag_family: str, tag_size_m: float) -> Target:

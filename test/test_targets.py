@@ -1,0 +1,105 @@
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+from numpy.testing import assert_allclose
+from scene import POINTS, TARGET
+
+from camera_decomp import CameraDecompError
+from camera_decomp.formats.documents import parse_documents
+from camera_decomp.geometry.rotations import rotation_from_vector
+from camera_decomp.vision.detector import Detector
+from camera_decomp.vision.target import QUAD, Target
+from camera_decomp.vision.target_file import parse_target, target_document
+
+FIXTURES = Path(__file__).parent / "fixtures"
+BOARD = "{family: 4x4_50, squares: [5, 3], square_size: 0.1, marker_size: 0.07"
+TAG = "{family: 36h11, id: 7, size: 0.2"
+
+
+def parsed(text, *options):
+    return parse_target(parse_documents(text, "target.yaml")[0], *options)
+
+
+def reread(target):
+    return parsed(yaml.safe_dump(target_document(target)))
+
+
+def mixed():
+    return parsed((FIXTURES / "released_mixed_target.yaml").read_text())
+
+
+@pytest.mark.parametrize("name", ["corner", "mixed"])
+def test_released_files_open_and_are_written_back_unchanged(name):
+    text = (FIXTURES / f"released_{name}_target.yaml").read_text()
+    assert target_document(parsed(text)) == yaml.safe_load(text)
+    if name == "corner":
+        assert_allclose(parsed(text).points, POINTS)
+
+
+def test_parts_have_a_users_names():
+    assert TARGET.part_names == ("the floor", "the left wall", "the right wall")
+    assert mixed().part_names == ("the board", "tag 7")
+    tag = mixed().markers[0]
+    target = Target(TARGET.boards[:2], (tag, replace(tag, family="16h5")))
+    assert target.part_names == ("board 1", "board 2", "36h11 tag 7", "16h5 tag 7")
+
+
+def test_a_bow_lifts_the_points_towards_the_viewer():
+    target = parsed(f"version: 1\nboards: [{BOARD}, bow: [0.004, 0.002, -0.001]}}]")
+    x, y, z = target.points.T / [[0.25], [0.15], [1]]
+    assert_allclose(z, 0.004 * x * x + 0.002 * x * y - 0.001 * y * y)
+    assert_allclose(target.scaled(2).points, 2 * target.points)
+
+
+def test_a_measured_target_is_saved_and_read_as_measured():
+    target, R = Target(TARGET.boards, mixed().markers), rotation_from_vector(np.full(3, 0.02))
+
+    def measure(part, xyz):
+        lift = np.outer(0.1 * xyz[:, 0] * (xyz[:, 0] + xyz[:, 1]), (0, 0, part == 0))
+        return None if part == 1 else ((xyz + lift) @ R.T + 0.003, 1e-4, 2e-3)
+
+    saved = reread(target.as_measured(measure))
+    for number, (drawn, part) in enumerate(zip(target.parts, saved.parts, strict=True)):
+        xyz, *sigmas = measure(number, drawn.points) or (drawn.points, np.nan, np.nan)
+        assert_allclose(part.points, xyz, atol=5e-5)
+        assert_allclose(part.sigmas, sigmas)
+    assert saved.part_names == target.part_names
+    assert_allclose(saved.as_measured(lambda _, xyz: (xyz, 0, 0)).points, saved.points, atol=1e-12)
+
+
+def test_tags_from_elsewhere_carry_their_parts_and_sigmas():
+    covariance = "position_covariance: [[1e-4, 0, 0], [0, 4e-4, 0], [0, 0, 1e-4]]"
+    other = "{family: tagStandard41h12, id: 7, size: 0.1, angle_sigma_deg: 2}"
+    text = f"version: 1\nboards: [{BOARD}}}]\nmarkers: [{TAG}, {covariance}}}, {other}]"
+    detector, quad = Detector(reread(parsed(text)).scaled(2)), 100 + 20 * QUAD
+    found = detector.from_tags(
+        [("tagStandard41h12", 7, quad + 50), ("36h11", 7, quad), ("36h11", 8, quad)]
+    )
+    xyz, uv = found
+    assert_allclose(uv, np.vstack([quad, quad + 50]))
+    assert_allclose(xyz[:4, :2], 0.2 * QUAD * (1, -1))
+    assert found.parts.tolist() == [1] * 4 + [2] * 4 and detector.ignored_ids == [8]
+    assert_allclose(found.sigmas[[0, 4]], [[0.04, np.nan], [np.nan, np.radians(2)]])
+    assert not len(detector.from_tags([("36h11", 7, quad), ("36h11", 7, quad + 99)]).uv)
+    assert not len(detector.from_tags([("36h11", 7, quad * np.nan)]).uv)
+    assert Detector(TARGET).from_tags([]).sigmas is None
+    with pytest.raises(CameraDecompError, match="4 rows"):
+        detector.from_tags([("36h11", 7, quad[:3])])
+
+
+@pytest.mark.parametrize(
+    "part, cure",
+    [
+        (f"boards: [{BOARD}, bow: [1, 0, 0]}}]", "in metres"),
+        (f"boards: [{BOARD}, position_sigma: -1}}]", "0 for an exact"),
+        (f"markers: [{TAG}, angle_sigma_deg: 200}}]", "to 180"),
+        (f"markers: [{TAG}, position_covariance: [1, 2, 0, 2, 1, 0, 0, 0, 1]}}]", "negative"),
+        (f"markers: [{TAG}, bow: [0, 0, 0]}}]", "unknown"),
+    ],
+)
+def test_bad_keys_name_their_cure(part, cure):
+    with pytest.raises(CameraDecompError, match=cure):
+        parsed(f"version: 1\n{part}")
