@@ -1,4 +1,6 @@
+import bz2
 import json
+import sqlite3
 import subprocess
 import sys
 
@@ -9,10 +11,11 @@ from numpy.testing import assert_allclose
 from scene import POINTS, film, simulator
 
 from camera_decomp.cli.main import main
+from camera_decomp.cli.sources import open_source
 
 pytest.importorskip("rosbags")
 from rosbags import rosbag1, rosbag2  # noqa: E402
-from rosbags.typesys import Stores, get_typestore  # noqa: E402
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore  # noqa: E402
 
 STORAGES = ["mcap", "sqlite3", "ros1"]
 
@@ -21,7 +24,7 @@ def store_for(storage):
     return get_typestore(Stores.ROS1_NOETIC if storage == "ros1" else Stores.ROS2_HUMBLE)
 
 
-def write_bag(folder, storage, records):
+def write_bag(folder, storage, records, store=None):
     """`records` are (topic, type's last name, serialised message)."""
     path = folder / ("recording.bag" if storage == "ros1" else "recording")
     if storage == "ros1":
@@ -30,11 +33,11 @@ def write_bag(folder, storage, records):
         writer = rosbag2.Writer(
             path, version=8, storage_plugin=rosbag2.StoragePlugin[storage.upper()]
         )
-    connections, store = {}, store_for(storage)
+    connections, store = {}, store or store_for(storage)
     with writer:
         for number, (topic, kind, content) in enumerate(records):
             if topic not in connections:
-                name = f"sensor_msgs/msg/{kind}"
+                name = kind if "/" in kind else f"sensor_msgs/msg/{kind}"
                 connections[topic] = writer.add_connection(topic, name, typestore=store)
             writer.write(connections[topic], 10**9 + number, content)
     return path
@@ -45,7 +48,7 @@ class Recorder:
         self.store, self.ros1 = store_for(storage), storage == "ros1"
 
     def record(self, topic, kind, frame, **fields):
-        types, name = self.store.types, f"sensor_msgs/msg/{kind}"
+        types, name = self.store.types, kind if "/" in kind else f"sensor_msgs/msg/{kind}"
         stamp = types["builtin_interfaces/msg/Time"](100 + frame // 30, frame % 30 * 33_333_333)
         header = types["std_msgs/msg/Header"](
             stamp=stamp, frame_id="f", **({"seq": 0} if self.ros1 else {})
@@ -127,6 +130,76 @@ def test_the_only_fitting_topic_is_picked_and_a_damaged_message_spoils_itself(
     inner.write_bytes(inner.read_bytes()[:500])
     assert main(["track", str(bag)]) == 1
     assert "cannot be read" in capsys.readouterr().err
+
+
+# What AprilTag 3 reports for an upright tag that fills columns 120 to 279 and rows 100 to 259.
+REPORTED = [(119.93, 260.11), (280.11, 260.12), (280.11, 99.89), (119.86, 99.88)]
+CLOCKWISE = [(119.5, 99.5), (279.5, 99.5), (279.5, 259.5), (119.5, 259.5)]
+
+
+def tag_bag(folder, storage, frames):
+    """`frames` are lists of (id, corners as the AprilTag library reports them)."""
+    recorder, package = Recorder(storage), "apriltag_msgs/msg/"
+    for name, text in {
+        "Point": "float64 x\nfloat64 y",
+        "AprilTagDetection": "string family\nint32 id\nint32 hamming\nfloat32 goodness\n"
+        "float32 decision_margin\nPoint centre\nPoint[4] corners\nfloat64[9] homography",
+        "AprilTagDetectionArray": "std_msgs/Header header\nAprilTagDetection[] detections",
+    }.items():
+        recorder.store.register(get_types_from_msg(text, package + name))
+    point, tag = (recorder.store.types[package + name] for name in ("Point", "AprilTagDetection"))
+    records = [
+        recorder.record(
+            "/detections",
+            package + "AprilTagDetectionArray",
+            number,
+            detections=[
+                tag("tag36h11", i, 0, 0, 50, point(0, 0), [point(*c) for c in quad], np.zeros(9))
+                for i, quad in seen
+            ],
+        )
+        for number, seen in enumerate(frames)
+    ]
+    return write_bag(folder, storage, records, recorder.store)
+
+
+def first_content(path):
+    with open_source(path, None) as (frames, _):
+        return next(frames).load()
+
+
+@pytest.mark.parametrize("storage", ["mcap", "sqlite3"])
+def test_apriltag_detections_come_clockwise_in_opencvs_origin(tmp_path, storage):
+    bag = tag_bag(tmp_path, storage, [[(5, REPORTED)]])
+    for file in bag.glob("*.db3"):  # as Humble records it
+        database = sqlite3.connect(file)
+        database.executescript("DELETE FROM message_definitions")
+        database.close()
+    ((family, tag_id, corners),) = first_content(bag)
+    assert (family, tag_id) == ("tag36h11", 5)
+    assert_allclose(corners, CLOCKWISE, atol=0.15)
+
+
+def test_a_packed_ros1_bag_of_tags_agrees_with_tagslams_corners(shared):
+    folder = shared / "real" / "tagslam-bags"
+    family, tag_id, corners = first_content(folder / "test_13" / "tag_detections.bag.bz2")[0]
+    table = np.loadtxt(folder / "derived/test_13_cam0.csv", delimiter=",", skiprows=1, max_rows=4)
+    assert (family, tag_id) == ("36h11", 72)
+    assert_allclose(corners, table[::-1, 4:], atol=1e-3)
+    assert table[3, 3] > table[0, 3] + 0.1  # TagSLAM's z is up, so our first corner is at the top
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        (bz2.compress(b"x,y\n"), "not a bag"),
+        (bz2.compress(b"#ROSBAG V2")[:-9], "cannot be unpacked"),
+    ],
+)
+def test_a_bad_packed_file_is_named(tmp_path, capsys, content, cause):
+    (tmp_path / "a.bag.bz2").write_bytes(content)
+    assert main(["track", str(tmp_path / "a.bag.bz2")]) == 1
+    assert cause in capsys.readouterr().err
 
 
 def test_without_the_extra_the_cure_is_named(tmp_path):

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from ..formats.bags import Bag, is_bag, open_bag
 from ..formats.files import read_bytes
+from ..formats.tag_messages import TAG_ARRAY_TYPES, Tag, read_tags
 from ..geometry.calibration import Calibration
 from ..geometry.errors import MalformedInputError
 from ..pipeline.clouds import Correspondences, has_correspondences, read_cloud
@@ -25,7 +26,7 @@ class Frame(NamedTuple):
 
     name: str
     stamp_ns: int
-    load: Callable[[], Gray | Correspondences | Calibration]
+    load: Callable[[], Gray | Correspondences | Calibration | list[Tag]]
     info: Calibration | None = None
 
 
@@ -79,23 +80,26 @@ def _chosen_topic(bag: Bag, topic: str | None) -> str:
         return bag.topics[name] in ("Image", "CompressedImage")
 
     infos = [name for name, kind in bag.topics.items() if kind == "CameraInfo"]
+    tags = [name for name, kind in bag.topics.items() if kind in TAG_ARRAY_TYPES]
     pictures = list(filter(fits, bag.topics))
-    if topic is None and len(pictures or infos) == 1:
-        return (pictures or infos)[0]
-    for name in pictures + infos:
+    best, usable = pictures or tags or infos, pictures + tags + infos
+    if topic is None and len(best) == 1:
+        return best[0]
+    for name in usable:
         if topic is not None and name.lstrip("/") == topic.lstrip("/"):
             return name
-    if not pictures + infos:
+    if not usable:
         raise MalformedInputError(
-            f"{bag.path}: it holds no images, correspondences or CameraInfo, "
+            f"{bag.path}: it holds no images, correspondences, AprilTag detections or CameraInfo, "
             f"only: {', '.join(bag.topics) or 'nothing'}"
         )
-    listed = "".join(f"\n  {name} ({bag.topics[name]})" for name in pictures + infos)
+    listed = "".join(f"\n  {name} ({bag.topics[name]})" for name in usable)
     raise MalformedInputError(f"{bag.path}: choose one of these with --topic:{listed}")
 
 
 def _bag_frames(bag: Bag, topic: str) -> Iterator[Frame]:
     readers: dict[str, Any] = {"PointCloud2": read_cloud, "CameraInfo": read_camera_info}
+    readers |= dict.fromkeys(TAG_ARRAY_TYPES, read_tags)
     read = readers.get(bag.topics[topic], read_image)
     sibling = topic.removesuffix("/compressed").rpartition("/")[0] + "/camera_info"
     topics = [topic, sibling] if bag.topics.get(sibling) == "CameraInfo" else [topic]

@@ -1,13 +1,24 @@
 """ROS 1 and ROS 2 bags, streamed through the optional `rosbags` library."""
 
+import bz2
+import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from ..geometry.errors import CameraDecompError, MalformedInputError
 
 _MAGIC = (b"#ROSBAG", b"\x89MCAP", b"SQLite format 3")
+_BZIP2 = b"BZh"
+_MAX_UNPACKED_BYTES = 2**31
+# Bags older than Iron carry no message definitions, and the library knows only ROS's own.
+_APRILTAG_FIELDS = {
+    "Point": "float64 x, float64 y",
+    "AprilTagDetection": "string family, int32 id, int32 hamming, float32 goodness, "
+    "float32 decision_margin, Point centre, Point[4] corners, float64[9] homography",
+    "AprilTagDetectionArray": "std_msgs/Header header, AprilTagDetection[] detections",
+}
 
 
 def is_bag(path: Path) -> bool:
@@ -17,8 +28,12 @@ def is_bag(path: Path) -> bool:
             or any(path.glob("*.mcap"))
             or any(path.glob("*.db3"))
         )
+    return _starts_with(path, *_MAGIC, _BZIP2)
+
+
+def _starts_with(path: Path, *magic: bytes) -> bool:
     with open(path, "rb") as file:
-        return file.read(16).startswith(_MAGIC)
+        return file.read(16).startswith(magic)
 
 
 class Bag:
@@ -48,19 +63,42 @@ class Bag:
 def open_bag(path: Path) -> Iterator[Bag]:
     try:
         from rosbags.highlevel import AnyReader
-        from rosbags.typesys import Stores, get_typestore
+        from rosbags.typesys import Stores, get_types_from_msg, get_typestore
     except ImportError:
         raise CameraDecompError(
             f"{path}: reading a bag needs a library: pip install rosbags"
         ) from None
-    with _named_errors(path):
-        # Bags older than Iron carry no message definitions; those we read have not changed.
-        reader = AnyReader([path], default_typestore=get_typestore(Stores.ROS2_HUMBLE))
-        reader.open()
-    try:
+    types = get_typestore(Stores.ROS2_HUMBLE)  # those that we read have not changed since
+    for name, fields in _APRILTAG_FIELDS.items():
+        types.register(get_types_from_msg(fields.replace(", ", "\n"), f"apriltag_msgs/msg/{name}"))
+    with ExitStack() as stack:
+        plain = path
+        if path.is_file() and _starts_with(path, _BZIP2):
+            plain = _unpacked(path, Path(stack.enter_context(tempfile.TemporaryDirectory())))
+        with _named_errors(path):
+            reader = AnyReader([plain], default_typestore=types)
+            reader.open()
+        stack.callback(reader.close)
         yield Bag(reader, path)
-    finally:
-        reader.close()
+
+
+def _unpacked(path: Path, folder: Path) -> Path:
+    """A bag is read by seeking, which bzip2 does not allow."""
+    try:
+        with bz2.open(path) as packed:
+            start = packed.read(16)
+            suffixes = [s for s, m in zip(("bag", "mcap", "db3"), _MAGIC) if start.startswith(m)]
+            if not suffixes:
+                raise MalformedInputError(f"{path}: what it packs is not a bag: run bunzip2 on it")
+            with open(folder / f"unpacked.{suffixes[0]}", "wb") as file:
+                file.write(start)
+                while block := packed.read(2**20):
+                    if file.tell() > _MAX_UNPACKED_BYTES:
+                        raise MalformedInputError(f"{path}: it packs over 2 GiB: run bunzip2 on it")
+                    file.write(block)
+    except (OSError, EOFError) as error:
+        raise MalformedInputError(f"{path}: it cannot be unpacked ({error}): try bunzip2") from None
+    return Path(file.name)
 
 
 @contextmanager
