@@ -1,36 +1,82 @@
-"""camera-decomp target: the PDF to print, and the YAML that describes it."""
+"""camera-decomp target: the corner's PDF and the YAML that describes it, or a PDF of tags."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from ..formats.files import replacing
+from ..geometry.errors import MalformedInputError
+from ..vision import aruco
 from ..vision.target import corner_target
 from ..vision.target_file import target_document
-from .common import note
+from .common import note, positive
+
+_FAMILY, _SIZE_M = "36h11", 0.15
 
 
 def register(subparsers: Any) -> None:
-    parser = subparsers.add_parser("target", help="write the printable target and its description")
-    parser.add_argument("--paper", type=str.lower, choices=("a4", "letter"), default="a4")
+    parser = subparsers.add_parser("target", help="write the printable corner, or numbered tags")
+    parser.add_argument(
+        "--paper", type=str.lower, choices=("a4", "letter", "a3", "tabloid"), default="a4"
+    )
+    add = parser.add_argument
+    add("--tags", type=_ranges, metavar="IDS", help="tags, not the corner: 0-39, or 3,7,10-12")
+    add("--tag-family", help=f"default: {_FAMILY}")
+    add("--tag-size", type=positive, metavar="METRES", help=f"black square; default: {_SIZE_M}")
     parser.add_argument(
         "-o",
         "--output",
         type=Path,
-        default=Path("corner_target.pdf"),
         metavar="FILE",
-        help="the PDF, or a folder for it; the YAML goes beside it (default: %(default)s)",
+        help="the PDF, or a folder for it; a corner's YAML goes beside it "
+        "(default: corner_target.pdf or tags.pdf)",
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, usage_error=parser.error)
+
+
+def _ranges(text: str) -> list[range]:
+    spans = [re.fullmatch(r"\s*(\d{1,9})(?:\s*-\s*(\d{1,9}))?\s*", p) for p in text.split(",")]
+    ranges = [range(int(span[1]), int(span[2] or span[1]) + 1) for span in spans if span]
+    if len(ranges) < len(spans) or not all(ranges):
+        raise argparse.ArgumentTypeError(f"{text} must be ids and rising ranges, as in 3,7,10-12")
+    return ranges
+
+
+def _stem(output: Path | None, default: str) -> Path:
+    output = output or Path()
+    output = output / default if output.is_dir() else output
+    return output.with_suffix("") if output.suffix.lower() in (".pdf", ".yaml") else output
+
+
+def _write_tags(arguments: argparse.Namespace) -> int:
+    from ..vision.printing import tags_pdf
+
+    family = aruco.family_name(arguments.tag_family or _FAMILY)
+    if family in aruco.FOREIGN_COUNTS:
+        raise MalformedInputError(f"OpenCV cannot draw or find {family} tags: use {_FAMILY}")
+    count = aruco.marker_count(family)
+    if max(span[-1] for span in arguments.tags) >= count:
+        raise MalformedInputError(f"{family} has ids 0 to {count - 1} only: choose among those")
+    ids = sorted({tag_id for span in arguments.tags for tag_id in span})
+    pages = tags_pdf(arguments.paper, family, ids, arguments.tag_size or _SIZE_M)
+    path = f"{_stem(arguments.output, 'tags')}.pdf"
+    with replacing(path, binary=True) as pdf:
+        pdf.write(pages)
+    print(path)
+    return 0
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.tags:
+        return _write_tags(arguments)
+    if arguments.tag_family or arguments.tag_size:
+        arguments.usage_error("say which tags to print, as in --tags 0-19")
     from ..vision.printing import corner_pdf  # reportlab is slow to import, and needed only here
 
-    output = arguments.output / "corner_target" if arguments.output.is_dir() else arguments.output
-    stem = output.with_suffix("") if output.suffix.lower() in (".pdf", ".yaml") else output
+    stem = _stem(arguments.output, "corner_target")
     document = target_document(corner_target())
     text = "# camera_decomp target. Lengths are in metres.\n"
     text += yaml.safe_dump(document, sort_keys=False, default_flow_style=None)

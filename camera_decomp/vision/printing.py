@@ -1,14 +1,18 @@
-"""The corner target as a true-to-scale PDF, one face to a page."""
+"""The corner target and numbered tags as true-to-scale PDFs, one to a page."""
 
 import io
+from collections.abc import Sequence
 
-from reportlab.lib.pagesizes import A4, LETTER
+import numpy as np
+from reportlab.lib.pagesizes import A3, A4, LETTER, TABLOID
 from reportlab.lib.units import mm
 from reportlab.pdfgen.canvas import FILL_NON_ZERO, Canvas
 
+from ..geometry.errors import MalformedInputError
+from . import aruco
 from .target import Board, corner_target
 
-PAPERS = {"a4": A4, "letter": LETTER}
+PAPERS = {"a4": A4, "letter": LETTER, "a3": A3, "tabloid": TABLOID}
 RULER_MM = 180
 _PANEL_MM, _TAB_MM = 196, 15
 _FACES = ("floor (z = 0)", "wall (y = 0)", "wall (x = 0)")
@@ -20,14 +24,18 @@ _STEPS = (
     "3. Glue each cut edge onto the fold of the tab with its letter, so that the three dots meet.",
     "4. Glue the whole into the corner of a stiff box: the faces must be flat and square.",
 )
+_TAG_STEPS = (
+    *_STEPS[:1],
+    "    If it does not, measure the black square, and give that as the tag's size.",
+    "2. Keep the white border. Fix the sheet flat, with this text level and at the bottom.",
+)
+_CAPTION_MM = 52  # of the page, below a tag's white border
 
 
 def corner_pdf(paper: str) -> bytes:
     output = io.BytesIO()
     width, height = PAPERS[paper]
-    canvas = Canvas(output, pagesize=(width, height), invariant=True)
-    canvas.setTitle("camera_decomp corner target")
-    canvas.setViewerPreference("PrintScaling", "None")
+    canvas = _canvas(output, paper, "camera_decomp corner target")
     for face, board in enumerate(corner_target().boards):
         # From here on, units are millimetres from the corner where the three faces meet.
         canvas.translate((width - _PANEL_MM * mm) / 2, height - (_PANEL_MM + 16) * mm)
@@ -35,10 +43,48 @@ def corner_pdf(paper: str) -> bytes:
         canvas.setLineWidth(0.15)
         _draw_pattern(canvas, board)
         _draw_assembly_marks(canvas, face)
-        _draw_ruler_and_steps(canvas)
+        _draw_ruler_and_steps(canvas, _STEPS)
         canvas.showPage()
     canvas.save()
     return output.getvalue()
+
+
+def tags_pdf(paper: str, family: str, ids: Sequence[int], size_m: float) -> bytes:
+    """Upright tags whose black squares are `size_m` wide, each with a cell of white round it."""
+    width_mm, height_mm = (side / mm for side in PAPERS[paper])
+    count, size_mm = len(aruco.marker_cells(family, 0)), 1000 * size_m
+    largest_mm = int(min(width_mm, height_mm - _CAPTION_MM) * count / (count + 2))
+    if not 5 <= size_mm <= largest_mm:
+        raise MalformedInputError(
+            f"on {paper} paper a {family} tag and its white border fit from 0.005 to "
+            f"{largest_mm / 1000:g} m, not {size_m:g}: change --tag-size (in metres) or --paper"
+        )
+    output, cell_mm = io.BytesIO(), size_mm / count
+    canvas = _canvas(output, paper, f"camera_decomp {family} tags")
+    left, top = (width_mm - size_mm) / 2, (height_mm + _CAPTION_MM + size_mm) / 2
+    for tag_id in ids:
+        canvas.scale(mm, mm)
+        cells = np.rot90(aruco.marker_cells(family, tag_id), aruco.quarter_turns_to_upright(family))
+        path = canvas.beginPath()
+        for y, x in np.argwhere(cells == 0).tolist():
+            path.rect(left + x * cell_mm, top - y * cell_mm, cell_mm, -cell_mm)
+        canvas.drawPath(path, stroke=0, fill=1, fillMode=FILL_NON_ZERO)
+        canvas.setFont("Helvetica", 6)
+        caption = f"{family}   id {tag_id}   black square {size_mm:g} mm"
+        canvas.drawCentredString(width_mm / 2, _CAPTION_MM - 7, caption)
+        canvas.translate((width_mm - RULER_MM) / 2 - 10, _CAPTION_MM + 6)
+        canvas.setLineWidth(0.15)
+        _draw_ruler_and_steps(canvas, _TAG_STEPS)
+        canvas.showPage()
+    canvas.save()
+    return output.getvalue()
+
+
+def _canvas(output: io.BytesIO, paper: str, title: str) -> Canvas:
+    canvas = Canvas(output, pagesize=PAPERS[paper], invariant=True)
+    canvas.setTitle(title)
+    canvas.setViewerPreference("PrintScaling", "None")
+    return canvas
 
 
 def _draw_pattern(canvas: Canvas, board: Board) -> None:
@@ -75,7 +121,7 @@ def _draw_assembly_marks(canvas: Canvas, face: int) -> None:
     canvas.restoreState()
 
 
-def _draw_ruler_and_steps(canvas: Canvas) -> None:
+def _draw_ruler_and_steps(canvas: Canvas, steps: Sequence[str]) -> None:
     left, base = 10, -26
     canvas.setFont("Helvetica", 2.5)
     canvas.line(left, base, left + RULER_MM, base)
@@ -85,5 +131,5 @@ def _draw_ruler_and_steps(canvas: Canvas) -> None:
         if tick % 10 == 0:
             canvas.drawCentredString(left + tick, base + 5, str(tick))
     canvas.setFont("Helvetica", 3.4)
-    for line, text in enumerate(_STEPS):
+    for line, text in enumerate(steps):
         canvas.drawString(left, base - 8 - 5 * line, text)
