@@ -11,6 +11,7 @@ from camera_decomp.geometry.rotations import look_at
 from camera_decomp.sim.build import Build, part_labels
 from camera_decomp.sim.camera import WEBCAM, Conditions, SimCamera
 from camera_decomp.sim.rendering import Renderer
+from camera_decomp.sim.room import RoomWalk, tag_room
 from camera_decomp.sim.trajectory import HandHeldPath
 from camera_decomp.vision.target import corner_target
 
@@ -38,6 +39,13 @@ def glued(seed=0, speed=1.0, path=None, **conditions):
     path = path or HandHeldPath(seed, MIDDLE, (0.4, 0.8), 1.25 * speed, tremor_deg=0.03)
     now = replace(WEBCAM, **conditions)
     return SimCamera(path, seed, (1280, 720), 930, now, Build(TARGET, seed))
+
+
+def room(seed=0, count=40, side_m=10.0, path=None, **conditions):
+    """A room of tags as it really is, and the same webcam on a walk round it."""
+    now = replace(WEBCAM, **{"noise_px": 0.2, **conditions})
+    sim = SimCamera(path or RoomWalk(seed, side_m), seed, (1280, 720), 930, now)
+    return tag_room(count, side_m, seed), sim
 
 
 def calibration_of(sim):

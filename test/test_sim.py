@@ -3,12 +3,14 @@
 import cv2
 import numpy as np
 import pytest
-from scene import PARTS, POINTS, TARGET, glued, simulator
+from scene import PARTS, POINTS, TARGET, glued, room, simulator
 from scipy.optimize import brentq
 from scipy.spatial.transform import Rotation
 
 from camera_decomp.sim.build import Build
 from camera_decomp.sim.rendering import Renderer
+from camera_decomp.sim.room import TagReader
+from camera_decomp.vision.detector import Detector
 
 
 def test_the_world_is_the_rigid_fit_of_the_real_points_also_after_a_knock():
@@ -24,7 +26,9 @@ def test_the_world_is_the_rigid_fit_of_the_real_points_also_after_a_knock():
         assert turn.magnitude() < 1e-7 and np.allclose(real.mean(0), POINTS.mean(0))
     scene_R, scene_center = sim.path.pose(1.0)
     truth = sim.camera(1.0)
-    assert np.allclose((after @ R.T + t - truth.center) @ truth.R.T, (after - scene_center) @ scene_R.T)
+    assert np.allclose(
+        (after @ R.T + t - truth.center) @ truth.R.T, (after - scene_center) @ scene_R.T
+    )
 
 
 def test_no_quadratic_fits_a_bow():
@@ -58,6 +62,15 @@ def test_pictures_show_corners_where_the_points_are(faults):
     stop = cv2.TERM_CRITERIA_COUNT, 40, 0
     found = cv2.cornerSubPix(gray, seen.uv.round().astype(np.float32), (4, 4), (-1, -1), stop)
     assert np.median(np.linalg.norm(found.reshape(-1, 2) - seen.uv, axis=1)) < 0.12
+
+
+def test_a_rooms_tags_are_drawn_where_they_are_reported():
+    target, sim = room(noise_px=0, exposure_s=0.002, gamma=1.0)
+    detector = Detector(target)
+    reported = detector.from_tags(TagReader(target, sim).read(1.0))
+    found = detector.detect(Renderer(target, sim).render(1.0))
+    assert len(reported.uv) >= 8 and set(reported.parts) <= set(found.parts)
+    assert np.abs(found.uv[np.isin(found.parts, reported.parts)] - reported.uv).max() < 0.3
 
 
 def test_exposure_blurs_and_dim_light_darkens():

@@ -115,7 +115,9 @@ class Renderer:
             yield from [None] * count
             return
         rows, columns = (slice(side.start // gap, side.stop // gap + 3) for side in box)
-        crop = tuple(slice(gap + s.start % gap, gap + s.start % gap + s.stop - s.start) for s in box)
+        crop = tuple(
+            slice(gap + s.start % gap, gap + s.start % gap + s.stop - s.start) for s in box
+        )
         rays = self._coarse_rays[rows, columns]
         v = (np.arange(rows.start, rows.start + len(rays)) - 0.5) * gap - 0.5
         row_delay_s = now.readout_s * self._camera.row_delay(v)

@@ -27,11 +27,20 @@ class HandHeldPath:
         tremor_deg: the amplitude about each axis of a hand's tremor, which no speed changes.
     """
 
-    def __init__(self, seed: int, aim: Array, range_m: tuple[float, float] = (0.5, 1.0), speed: float = 1.0, tremor_deg: float = 0.0) -> None:
+    def __init__(
+        self,
+        seed: int,
+        aim: Array,
+        range_m: tuple[float, float] = (0.5, 1.0),
+        speed: float = 1.0,
+        tremor_deg: float = 0.0,
+    ) -> None:
         random = np.random.default_rng(seed)
         self._aim, self._range_m = aim, range_m
-        self._rates_rad_s = speed * math.tau * np.concatenate(
-            [random.uniform(0.07, 0.2, 6), random.uniform(1.0, 2.5, 3)]
+        self._rates_rad_s = (
+            speed
+            * math.tau
+            * np.concatenate([random.uniform(0.07, 0.2, 6), random.uniform(1.0, 2.5, 3)])
         )
         self._phases = random.uniform(0, math.tau, 9)
         self._tremor_rad = math.radians(tremor_deg)
