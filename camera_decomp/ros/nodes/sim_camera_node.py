@@ -22,7 +22,7 @@ from ..io.parameter_server import Settings, default_camera_frame
 
 _FOCAL_PER_WIDTH = 0.7
 _RANGE_PER_SIZE = 2.5, 5.5
-_CONDITIONS = {f.name for f in fields(Conditions)} & {p.name for p in parameters.SIM_CAMERA}
+_CONDITIONS = {f.name for f in fields(Conditions)} & {p.name for p in parameter_tables.SIM_CAMERA}
 
 
 class SimCameraNode(Node):
