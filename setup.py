@@ -58,7 +58,7 @@ setup(
         "ros": [] if ros_is_sourced else ROS_WHEELS,
         "bags": ["rosbags>=0.10"],
         "test": ["pytest", "hypothesis"],
-        "dev": ["mypy", "poselib", "psutil", "ruff", "types-PyYAML"],
+        "dev": ["mypy", "poselib", "psutil", "pupil-apriltags", "ruff", "types-PyYAML"],
     },
     entry_points={
         "console_scripts": [

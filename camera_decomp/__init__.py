@@ -10,18 +10,22 @@ if TYPE_CHECKING:
     from .geometry.decomposition import decompose, decompose_many
     from .geometry.errors import CameraDecompError
     from .geometry.resection import resect
+    from .pipeline.target_loader import load_target
     from .ros.io.cloud_builder import correspondence_cloud
     from .tracking.tracker import Tracker
+    from .vision.detector import Detector
 
 __all__ = [
     "Calibration",
     "Camera",
     "CameraDecompError",
+    "Detector",
     "Tracker",
     "correspondence_cloud",
     "decompose",
     "decompose_many",
     "load_calibration",
+    "load_target",
     "resect",
     "save_calibration",
 ]
@@ -32,11 +36,13 @@ _HOMES = {
     "Calibration": "geometry.calibration",
     "Camera": "geometry.camera",
     "CameraDecompError": "geometry.errors",
+    "Detector": "vision.detector",
     "Tracker": "tracking.tracker",
     "correspondence_cloud": "ros.io.cloud_builder",
     "decompose": "geometry.decomposition",
     "decompose_many": "geometry.decomposition",
     "load_calibration": "formats.calibrations",
+    "load_target": "pipeline.target_loader",
     "resect": "geometry.resection",
     "save_calibration": "formats.calibrations",
 }

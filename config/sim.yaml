@@ -35,12 +35,38 @@
     skew_deg: 0.0
     # Radial distortion. Matrices have none. (-0.5 to 0.5)
     k1: -0.1
+    # Radial distortion, second term. (-0.5 to 0.5)
+    k2: 0.0
+    # Radial distortion, third term. (-0.5 to 0.5)
+    k3: 0.0
+    # Tangential distortion, first term. (-0.05 to 0.05)
+    p1: 0.0
+    # Tangential distortion, second term. (-0.05 to 0.05)
+    p2: 0.0
     # Multiplies the focal length. (0.5 to 4)
     zoom: 1.0
-    # A rolling shutter's time from top to bottom. (0 to 0.2)
+    # A rolling shutter's time from top to bottom. (-0.2 to 0.2)
     readout_s: 0.0
+    # Of each row. Motion in that time blurs it. (0 to 0.1)
+    exposure_s: 0.0
+    # The share of a good exposure's light. (0.001 to 4)
+    light: 1.0
+    # The share by which the light falls from left to right. (0 to 1)
+    shading: 0.0
+    # Of the grey levels. A webcam's is 2.2. (1 to 3)
+    gamma: 1.0
     # The real angle between the target's walls. (60 to 120)
     fold_deg: 90.0
+    # Multiplies the speed of the path. (0 to 10)
+    speed: 1.0
+    # Amplitude of the hand's tremor. (0 to 1)
+    tremor_deg: 0.0
+    # Sigma of each face's or tag's angle from the drawing. (0 to 10)
+    part_turn_deg: 0.0
+    # Sigma of its position. (0 to 0.1)
+    part_shift_m: 0.0
+    # Sigma of its bow. (0 to 0.01)
+    part_bow_m: 0.0
 
 /**/camera_decomp:
   ros__parameters:

@@ -34,8 +34,7 @@
     tag_size: 0.0
     # The name of the target's frame.
     world_frame: "world"
-    # auto: image_raw, or image_raw/compressed while only that is published. (auto, raw,
-    # compressed)
+    # auto: image_raw, or image_raw/compressed while only that is published. (auto, raw, compressed)
     image_transport: "auto"
     # Configure and activate without being told to.
     autostart: true

@@ -3,21 +3,27 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..geometry.arrays import Array
+from ..geometry.arrays import Array, as_floats
 from ..geometry.errors import MalformedInputError
 from ..geometry.view import check_point_count
 
 COORDINATE_FIELDS = ("x", "y", "z", "u", "v")
 SIZE_FIELDS = ("image_width", "image_height")
+PART_FIELD, SIGMA_FIELDS = "part", ("position_sigma", "angle_sigma")
 # sensor_msgs/PointField's datatypes.
 FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
 
 
 class Correspondences(NamedTuple):
+    """`parts` (N,) and `sigmas` (N, 2) are as in a Detection. With no parts, points are exact."""
+
     xyz: Array
     uv: Array
     image_size: tuple[int, int] | None
+    parts: Array | None = None
+    sigmas: Array | None = None
 
     @property
     def non_finite_rows(self) -> int:
@@ -63,10 +69,40 @@ def read_cloud(cloud: Any) -> Correspondences:
         shape, strides = (cloud.height, cloud.width), (row_step, cloud.point_step)
         return np.ndarray(shape, dtype, cloud.data, field.offset, strides).ravel()
 
-    with np.errstate(invalid="ignore"):  # a signalling NaN
-        table = np.array([column(name) for name in COORDINATE_FIELDS], dtype=float).T
+    def floats(*names: str) -> Array:
+        absent = np.full(count, np.nan)
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            return np.array([column(n) if n in fields else absent for n in names], dtype=float).T
+
+    table, parts, sigmas = floats(*COORDINATE_FIELDS), None, None
+    if PART_FIELD in fields:
+        parts = checked_parts(floats(PART_FIELD).ravel(), count)
+        if fields.keys() & set(SIGMA_FIELDS):
+            sigmas = checked_sigmas(floats(*SIGMA_FIELDS), count)
     size = None
     if all(name in fields for name in SIZE_FIELDS):
         width, height = (column(name)[0] for name in SIZE_FIELDS)
         size = (int(width), int(height)) if 1 <= width < 2**31 and 1 <= height < 2**31 else None
-    return Correspondences(table[:, :3], table[:, 3:], size)
+    return Correspondences(table[:, :3], table[:, 3:], size, parts, sigmas)
+
+
+def checked_parts(parts: ArrayLike, count: int) -> Array:
+    numbers = as_floats(parts, "part")
+    with np.errstate(invalid="ignore"):
+        whole = (np.abs(numbers) < 2**31) & (numbers == np.rint(numbers))
+    if numbers.shape != (count,) or not whole.all():
+        raise MalformedInputError(
+            f"part must be a whole number under 2^31 for each of the {count} points: "
+            "number the boards and tags from 0, and give -1 to an exact point"
+        )
+    return numbers.astype(int)
+
+
+def checked_sigmas(sigmas: ArrayLike, count: int) -> Array:
+    numbers = as_floats(sigmas, "the sigmas")
+    if numbers.shape != (count, 2) or (numbers < 0).any() or np.isinf(numbers).any():
+        raise MalformedInputError(
+            f"each of the {count} points needs a position_sigma and an angle_sigma, finite and "
+            "not negative: give NaN for one that is not known"
+        )
+    return numbers

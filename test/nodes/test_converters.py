@@ -71,10 +71,24 @@ def test_the_helper_suits_rviz_unless_that_would_round_the_points(offset, dataty
     assert seen.image_size == (640, 480)
 
 
+def test_parts_and_their_sigmas_travel_in_the_cloud():
+    parts = np.arange(len(SEEN.xyz)) // 16 - 1
+    sigmas = np.column_stack([parts + 1.0, np.where(parts, 0.25, np.nan)])
+    seen = read_cloud(correspondence_cloud(Header(), SEEN.xyz, SEEN.uv, None, parts, sigmas))
+    assert_array_equal(seen.parts, parts)
+    assert_array_equal(seen.sigmas, sigmas)
+    assert read_cloud(correspondence_cloud(Header(), SEEN.xyz, SEEN.uv, parts=parts)).sigmas is None
+    assert read_cloud(correspondence_cloud(Header(), SEEN.xyz, SEEN.uv)).parts is None
+    for bad in ({"parts": parts[1:]}, {"parts": parts / 2}, {"parts": parts, "sigmas": -sigmas}):
+        with pytest.raises(CameraDecompError, match="each of the 48 points"):
+            correspondence_cloud(Header(), SEEN.xyz, SEEN.uv, **bad)
+
+
 @st.composite
 def clouds(draw):
     kinds = st.sampled_from([7, 7, 7, 8, 2, 0, 9])
-    names = ["x", "y", "z", "u", "v", "image_width", "image_height"][: draw(st.integers(4, 7))]
+    names = ["x", "y", "z", "u", "v", "image_width", "image_height", "part", "angle_sigma"]
+    names = names[: draw(st.integers(4, 9))]
     return PointCloud2(
         height=draw(st.just(1) | counts),
         width=draw(counts),

@@ -7,14 +7,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...geometry.view import point_pairs
-from ...pipeline.clouds import COORDINATE_FIELDS, FIELD_TYPES, SIZE_FIELDS, Correspondences
+from ...pipeline.clouds import (
+    COORDINATE_FIELDS,
+    FIELD_TYPES,
+    PART_FIELD,
+    SIGMA_FIELDS,
+    SIZE_FIELDS,
+    Correspondences,
+    checked_parts,
+    checked_sigmas,
+)
 
-_UINT32, _FLOAT32, _FLOAT64 = 6, 7, 8
+_INT32, _UINT32, _FLOAT32, _FLOAT64 = 5, 6, 7, 8
 _FLOAT32_REACH = 100.0  # within this, float32 keeps a hundredth of a millimetre
 
 
 def correspondence_cloud(
-    header: Any, xyz: ArrayLike, uv: ArrayLike, image_size: tuple[int, int] | None = None
+    header: Any,
+    xyz: ArrayLike,
+    uv: ArrayLike,
+    image_size: tuple[int, int] | None = None,
+    parts: ArrayLike | None = None,
+    sigmas: ArrayLike | None = None,
 ) -> Any:
     """Build the sensor_msgs/PointCloud2 that decomp_node takes. Needs ROS 2.
 
@@ -22,6 +36,10 @@ def correspondence_cloud(
         header: a std_msgs/Header with the image's stamp, and the frame of `xyz`.
         xyz, uv: world points (N, 3) and their pixels (N, 2).
         image_size: (width, height), with which a calibration of another size is noticed at once.
+        parts: an integer for each point. Points of one part move together as the target is learned.
+            With none, or a negative one, they are exact.
+        sigmas: (N, 2), how well each point's part is placed: per axis, its position and its angle
+            in radians. NaN where that is not known.
     """
     from sensor_msgs.msg import PointCloud2, PointField
 
@@ -30,6 +48,10 @@ def correspondence_cloud(
     world = _FLOAT64 if (np.abs(xyz) > _FLOAT32_REACH).any() else _FLOAT32
     columns: list = list(zip(COORDINATE_FIELDS, [world] * 3 + [_FLOAT32] * 2, [*xyz.T, *uv.T]))
     columns += zip(SIZE_FIELDS, [_UINT32] * 2, image_size or ())
+    if parts is not None:
+        columns.append((PART_FIELD, _INT32, checked_parts(parts, len(xyz))))
+    if sigmas is not None:
+        columns += zip(SIGMA_FIELDS, [_FLOAT32] * 2, checked_sigmas(sigmas, len(xyz)).T)
     rows = np.empty(len(xyz), [(name, "<" + FIELD_TYPES[kind]) for name, kind, _ in columns])
     fields, offset = [], 0
     for name, kind, values in columns:

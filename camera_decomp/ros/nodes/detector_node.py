@@ -53,7 +53,11 @@ class DetectorNode(ManagedNode):
         height, width = gray.shape
         header = Header(stamp=image.header.stamp, frame_id=frame_name(self.settings["world_frame"]))
         # An empty cloud too, which tells a lost target from a dead camera.
-        self._clouds.publish(correspondence_cloud(header, *detection, (width, height)))
+        self._clouds.publish(
+            correspondence_cloud(
+                header, *detection, (width, height), detection.parts, detection.sigmas
+            )
+        )
         if self._annotated.get_subscription_count():
             self._annotated.publish(image_message(image.header, annotate(gray, detection)))
         self._report(len(detection.uv), f"{width}x{height}")
