@@ -14,6 +14,7 @@ def inverse(symmetric: Array) -> Array:
     return result if done else np.linalg.inv(symmetric)
 
 
-def solve(symmetric: Array, vector: Array) -> Array:
-    done, result = cv2.solve(symmetric, vector[:, None], flags=cv2.DECOMP_CHOLESKY)
-    return result[:, 0] if done else np.linalg.solve(symmetric, vector)
+def solve(symmetric: Array, right: Array) -> Array:
+    """`right` is a vector, or a column for each of several."""
+    done, result = cv2.solve(symmetric, right.reshape(len(right), -1), flags=cv2.DECOMP_CHOLESKY)
+    return result.reshape(right.shape) if done else np.linalg.solve(symmetric, right)

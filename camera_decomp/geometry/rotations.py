@@ -57,3 +57,20 @@ def look_at(center: Array, aim: Array, up: Sequence[float] = (0.0, 0.0, 1.0)) ->
     right = cross_matrix(forward) @ np.asarray(up, dtype=float)
     right /= np.linalg.norm(right)
     return np.array([right, cross_matrix(forward) @ right, forward])
+
+
+def rotations_from_vectors(vectors_rad: Array) -> Array:
+    """`rotation_from_vector` for each of (N, 3)."""
+    if len(vectors_rad) < 12:  # numpy takes longer to get started
+        return np.array([cv2.Rodrigues(vector)[0] for vector in vectors_rad]).reshape(-1, 3, 3)
+    angles = np.linalg.norm(vectors_rad, axis=1)[:, None, None] / math.pi
+    cross = cross_matrices(vectors_rad)
+    return np.eye(3) + np.sinc(angles) * cross + np.sinc(angles / 2) ** 2 / 2 * (cross @ cross)
+
+
+def cross_matrices(vectors: Array) -> Array:
+    """`cross_matrix` for each of (N, 3)."""
+    return (vectors @ _CROSS).reshape(-1, 3, 3)
+
+
+_CROSS = np.array([cross_matrix(axis).ravel() for axis in np.eye(3)])

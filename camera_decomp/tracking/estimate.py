@@ -7,13 +7,25 @@ import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
-from ..geometry.resection import LOOSE_FOCAL, Resection
+from ..geometry.errors import CoplanarPointsError
+from ..geometry.lens import PLUMB_BOB, Lens
+from ..geometry.resection import FEWEST_POINTS, LOOSE_FOCAL, NEARLY_FLAT, Resection
 from ..geometry.rotations import cross_matrix, vector_from_rotation
 from ..geometry.view import View
-from .belief import relative_focal_sigma
-from .fit import LINEAR_STEP, refit
-from .observation import Observation
-from .search import MAY_FLIP
+from .changes import SKEWED
+from .fit import Fit
+from .locator import Finding
+from .search import MAY_FLIP, settle_flip
+from .skew import measure_skew
+
+_LOOSE_FLAT_FOCAL = 0.05  # a flat view's errors stop being linear sooner
+_UNUSUAL = 9.0  # times the usual variance
+_DOUBTS = {
+    "zoom": "this frame does not fit the lens, as after a zoom or a refocus",
+    "lens": "this frame does not fit the lens",
+    "skew": "the image axes are skewed in this frame",
+    "part": "a part of the target is not where it was",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +33,16 @@ class Estimate:
     """One frame's camera.
 
     Attributes:
-        distortion: the coefficients that go with `camera.K`, in ROS's order.
+        distortion: the coefficients of `model` that go with `camera.K`, in ROS's order.
         inliers: (N,) which of the given rows were used.
         rms: their reprojection error, in pixels.
         covariance: (6, 6) of the centre, then of turns about the world's x, y and z.
         delta, delta_sigma: in radians; None where the view cannot show delta.
         withheld: why the pose must not be used and what would help; None for a usable pose.
+        delta_raw: delta before the target's and the shutter's corrections.
+        readout_s, target_error: the shutter's readout time, and the RMS distance of the target's
+            points from their drawing; None while they are not known.
+        doubt: why the covariance is wider than usual, if the model does not explain this frame.
     """
 
     camera: Camera
@@ -37,6 +53,11 @@ class Estimate:
     delta: float | None
     delta_sigma: float | None
     withheld: str | None = None
+    delta_raw: float | None = None
+    readout_s: float | None = None
+    target_error: float | None = None
+    model: str = PLUMB_BOB
+    doubt: str | None = None
 
     @property
     def position_sigma(self) -> float:
@@ -44,50 +65,110 @@ class Estimate:
         return _position_sigma(self.covariance)
 
 
-def from_observation(seen: Observation, max_relative_sigma: float) -> Estimate:
-    fit, view = seen.fit, seen.fit.view
-    step = fit.step(seen.lens.parameters - fit.lens.parameters)
-    if seen.lens is not fit.lens and fit.size(step) > LINEAR_STEP:
-        fit = refit(fit, seen.lens)
-        step = fit.step()
-    pose = fit.pose.moved(step)
-    camera = Camera(seen.lens.K.copy(), pose.R.copy(), pose.center(view))
-    left = fit.residuals_after(step)
-    local = seen.variance * fit.pose_cofactor + fit.coupling @ seen.lens_covariance @ fit.coupling.T
-    if seen.skew is not None and seen.skewed:  # whatever bent the image may have turned the pose
-        local[:3, :3] += np.eye(3) * seen.skew.delta**2
-    to_world = np.zeros((6, 6))
-    to_world[:3, :3] = view.scale * pose.R.T @ cross_matrix(pose.t)
-    to_world[:3, 3:] = view.scale * pose.R.T
-    to_world[3:, :3] = pose.R.T
-    covariance = to_world @ local @ to_world.T
-    flip = _flip_covariance(seen, camera)
-    if flip is not None:
-        covariance += flip
+class Report:
+    """A finding, settled on one pose. A `calibration` is kept to wherever it gives one."""
 
-    focal_sigma = relative_focal_sigma(seen.lens, seen.lens_covariance)
-    if flip is not None:
-        advice = "two poses fit this flat view: tilt the target, or show another face of it"
-    elif focal_sigma > LOOSE_FOCAL / 3:
-        advice = "the focal length is in doubt: come closer, and show two or three faces"
-    elif seen.thickness < MAY_FLIP:
-        advice = "the view is flat: come closer, tilt the target, or show another face of it"
-    else:
-        advice = "come closer, so that the target fills more of the image"
-    distance = view.scale * math.hypot(*pose.t.tolist())
-    delta, delta_sigma = seen.skew[:2] if seen.skew else (None, None)
-    return Estimate(
-        camera=camera,
-        distortion=seen.lens.D.copy(),
-        inliers=view.rows(fit.inliers),
-        rms=math.sqrt(left @ left / fit.count),
-        covariance=(covariance + covariance.T) / 2,
-        delta=delta,
-        delta_sigma=delta_sigma,
-        withheld=_withheld(
-            covariance, distance, focal_sigma > LOOSE_FOCAL, max_relative_sigma, advice
-        ),
-    )
+    def __init__(self, found: Finding, view: View, calibration: Lens | None) -> None:
+        self._found, self._view, self._calibration = found, view, calibration
+        fit, self._other = found.fit, found.plain
+        of_lens = found.cause is not None and found.cause.kind in ("zoom", "lens")
+        self._held = calibration is not None and of_lens and not found.gross
+        if self._held and found.plain is not None:
+            fit, self._other = found.plain, found.fit
+        self.fit, self._rival, self._thickness = settle_flip(fit, found.gate)
+        self._focal_sigma = math.sqrt(abs(self.fit.covariance.item(0)))
+
+    def estimate(self, drift: float, world: tuple[float, float], limit: float) -> Estimate:
+        """`drift` is a doubt of the focal length; `world` the variances of where the world is, as
+        a shift and a turn; `limit` the greatest sigma allowed, as a share of the range."""
+        fit, view, lens = self.fit, self._view, self.fit.model.lens
+        flat = self._thickness < NEARLY_FLAT or fit.count < FEWEST_POINTS
+        if flat and self._focal_sigma > LOOSE_FOCAL:
+            raise CoplanarPointsError(
+                "the view is flat and the focal length is not known yet: show another face of the "
+                "target, tilt it to several angles, or give a calibration"
+            )
+        K = lens.K.copy()
+        K[0, 1] = 0.0 if self._calibration is None else self._calibration.K[0, 1]  # delta's to tell
+        camera = Camera(K, fit.pose.R.copy(), fit.pose.center(view.origin))
+        covariance = self._covariance(camera, drift, world)
+        flip = self._flip_covariance(camera)
+        covariance += 0.0 if flip is None else flip
+        skew = measure_skew(self._found.fit if self._held else fit, self._thickness, view.scale)
+        loose = self._focal_sigma > (_LOOSE_FLAT_FOCAL if flat else LOOSE_FOCAL)
+        doubt = self._doubt()
+        distance = math.hypot(*fit.pose.t.tolist())
+        return Estimate(
+            camera=camera,
+            distortion=lens.D.copy(),
+            inliers=view.rows(fit.inliers),
+            rms=math.sqrt(fit.squared_error / fit.count),
+            covariance=(covariance + covariance.T) / 2,
+            delta=skew and skew.delta,
+            delta_sigma=skew and skew.sigma,
+            withheld=_withheld(covariance, distance, loose, limit, doubt or self._advice(flip)),
+            delta_raw=skew and skew.raw,
+            model=lens.model,
+            doubt=doubt,
+        )
+
+    def _covariance(self, camera: Camera, drift: float, world: tuple[float, float]) -> Array:
+        fit, (R, t) = self.fit, self.fit.pose
+        local = fit.pose_covariance(fit.variances.effective)
+        if drift:
+            zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
+            local += np.outer(zoomed, zoomed)
+        to_world = np.zeros((6, 6))
+        to_world[:3, 3:] = to_world[3:, :3] = R.T
+        covariance = to_world @ local @ to_world.T
+        if any(world):
+            by_turn = np.vstack([cross_matrix(t @ R), np.eye(3)])
+            covariance += world[1] * by_turn @ by_turn.T
+            covariance[:3, :3] += world[0] * np.eye(3)
+        if self._other is not None:
+            # Either may be right, unless the one that was not chosen fits far worse.
+            odds = min(4 * fit.squared_error / max(self._other.squared_error, 1e-300), 1.0) ** 2
+            gap = self._gap(self._other, camera)
+            covariance += np.outer(gap, gap) * (1.0 if self._held else odds / 4)
+            if self._held:
+                covariance += to_world @ self._other.pose_covariance(fit.variance) @ to_world.T
+            if self._found.cause == SKEWED:  # whatever bent the image may have turned the pose
+                covariance[3:, 3:] += np.eye(3) * float(gap[3:] @ gap[3:])
+        return covariance
+
+    def _gap(self, other: Fit, camera: Camera) -> Array:
+        turn = vector_from_rotation(other.pose.R.T @ camera.R)
+        return np.concatenate([other.pose.center(self._view.origin) - camera.center, turn])
+
+    def _flip_covariance(self, camera: Camera) -> Array | None:
+        """Enough to hold a flat view's other pose within 3 sigma, unless the pixels rule it out."""
+        if self._rival is None:
+            return None
+        worse = (self._rival.squared_error - self.fit.squared_error) / self.fit.variances.effective
+        chi_square = max(worse + self._rival.strain - self.fit.strain, 0.0)
+        if chi_square > 12:
+            return None
+        gap = self._gap(self._rival, camera)
+        return np.outer(gap, gap) * max(1 / (1 + math.exp(chi_square / 2)), 1 / 8)
+
+    def _doubt(self) -> str | None:
+        fit, noise = self.fit, self.fit.problem.noise
+        if self._found.cause is not None:
+            return _DOUBTS[self._found.cause.kind]
+        usual = noise.variances(fit.count, self._view.pixel).effective
+        rms = math.sqrt(fit.squared_error / fit.count)
+        if noise.known and fit.variances.effective > _UNUSUAL * usual and rms > self._view.pixel:
+            return f"the points lie {rms:.1f} px from the model, far more than is usual"
+        return None
+
+    def _advice(self, flip: Array | None) -> str:
+        if self._focal_sigma > LOOSE_FOCAL / 3:
+            return "the focal length is in doubt: come closer, tilt the target, or show more faces"
+        if flip is not None:
+            return "two poses fit this flat view: tilt the target, or show another face of it"
+        if self._thickness < MAY_FLIP:
+            return "the view is flat: come closer, tilt the target, or show another face of it"
+        return "come closer, so that the target fills more of the image"
 
 
 def from_resection(fit: Resection, view: View, max_relative_sigma: float) -> Estimate:
@@ -104,20 +185,8 @@ def from_resection(fit: Resection, view: View, max_relative_sigma: float) -> Est
         withheld=_withheld(
             fit.covariance, distance, fit.focal_is_loose, max_relative_sigma, advice
         ),
+        delta_raw=fit.camera.delta,
     )
-
-
-def _flip_covariance(seen: Observation, camera: Camera) -> Array | None:
-    """Enough to hold a flat view's other pose within 3 sigma, unless the pixels rule it out."""
-    rival = seen.rival
-    if rival is None:
-        return None
-    chi_square = (rival.squared_error - seen.fit.squared_error) / seen.variance
-    if chi_square > 12:
-        return None
-    turn = vector_from_rotation(rival.pose.R.T @ camera.R)
-    gap = np.concatenate([rival.pose.center(rival.view) - camera.center, turn])
-    return np.outer(gap, gap) * max(1 / (1 + math.exp(chi_square / 2)), 1 / 8)
 
 
 def _position_sigma(covariance: Array) -> float:

@@ -1,174 +1,266 @@
-"""Least squares for one view's pose, with the lens held fixed or free to move within a belief."""
+"""One frame's pose: least squares, with the model free to move within what is believed of it."""
 
 import math
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
-from ..geometry.consensus import no_consensus, require_consensus, reselect
-from ..geometry.lens import Lens
-from ..geometry.linear import inverse, solve
-from ..geometry.rotations import rotation_from_vector
-from ..geometry.view import View
+from ..geometry.consensus import no_consensus, require_consensus
+from ..geometry.linear import inverse
+from ..geometry.view import median
+from .belief import Belief
+from .model import CAMERA, OWN, READOUT, Model, Pose
+from .noise import Noise, Residual, Variances
+from .parts import TERMS, Mounting
+from .sighting import PART, RESIDUAL, Sighting, linearise
 
 FEWEST_POINTS = 4
 _ALWAYS_KEPT_PX = 1.0
+_CUT = 20.0  # squared error in variances; loses one right match in 22,000
 _LONGEST_STEP = 0.3  # radians, or a share of the range or of the focal length
 _TRUSTED_STEP = 0.02
-LINEAR_STEP = 0.005  # a change of lens within this is followed without fitting again
 _MOST_STEPS = 40
+_SWAY = np.arange(6, OWN)
 
 
-class Pose(NamedTuple):
-    """optical = R @ xyz + t, for a View's own xyz."""
+class Problem:
+    """A sighting, and a belief about the camera and the parts that it shows."""
 
-    R: Array
-    t: Array
+    def __init__(self, sighting: Sighting, belief: Belief, noise: Noise) -> None:
+        self.sighting, self.belief, self.noise = sighting, belief, noise
+        self.mounting: Mounting | None = None
+        self._xyz = sighting.xyz - sighting.origin
+        if len(belief.model.parts):
+            self.mounting = belief.model.parts.mount(sighting.xyz, sighting.parts)
 
-    @classmethod
-    def at(cls, view: View, R: Array, center: Array) -> "Pose":
-        """The pose of a camera at `center`, in the world."""
-        return cls(R, R @ (view.origin - center) / view.scale)
+    def built(self, model: Model) -> tuple[Array, Array | None]:
+        """The points as built, from the sighting's origin, and their derivatives by their parts."""
+        if self.mounting is None:
+            return self._xyz, None
+        moves, by_terms = self.mounting.place(model.terms)
+        return self._xyz + moves, by_terms
 
-    def moved(self, step: Array) -> "Pose":
-        return Pose(rotation_from_vector(step[:3]) @ self.R, self.t + step[3:6])
+    @cached_property
+    def mean_xyz(self) -> Array:
+        return self.built(self.belief.model)[0]
 
-    def center(self, view: View) -> Array:
-        """Where the camera is, in the world."""
-        return view.origin - view.scale * (self.t @ self.R)
+    def rows(self, model: Model, pose: Pose) -> tuple[Array, Array]:
+        """(N, 2, OWN + M + 1): derivatives by the pose and the model's vector, then residuals;
+        and the points in the optical frame."""
+        sighting, mean = self.sighting, self.belief.model
+        xyz, by_terms = self.built(model)
+        optical = xyz @ pose.R.T + pose.t
+        readout_s = mean.readout_s or self.belief.unsure.item(READOUT)
+        sway = sighting.delays * (sighting.speed_sigma * readout_s / mean.lens.K.item(0))
+        narrow = linearise(model, optical, sighting.uv, sighting.sweep, sway)
+        if self.mounting is None or by_terms is None:
+            narrow[:, :, PART] = narrow[:, :, RESIDUAL]
+            return narrow[:, :, : PART + 1], optical
+        count = len(model.parts)
+        by_parts = np.zeros((len(xyz), 2, count, TERMS))
+        by_parts[np.arange(len(xyz)), :, self.mounting.slots] = (
+            narrow[:, :, 3:6] @ pose.R @ by_terms
+        )
+        columns = narrow[:, :, :PART], by_parts.reshape(len(xyz), 2, -1), narrow[:, :, RESIDUAL:]
+        return np.concatenate(columns, axis=2), optical
 
 
 class Fit:
-    """A view linearised at one pose and lens, with the pose marginalised out.
+    """A problem linearised at one pose and model, and solved there.
+
+    The model lies `belief.covariance @ pull` from the belief's mean; that form allows for unknowns
+    that are held. The error in the rate of turn is linear, and is always found afresh.
 
     Attributes:
-        rows: (N, 2, 13) each pixel's derivatives by the pose and by the lens, then its residual.
-        pose_cofactor: (6, 6) the pose's covariance for a fixed lens and noise of 1 px.
-        coupling: (6, 6) how far the best pose retreats for each step of the lens.
-        information, gradient: what the view says of the lens, for noise of 1 px.
-        squared_error: of the inliers, at the best pose for this lens.
+        information, gradient: what the view says of the model's vector, at the belief's mean.
+        coupling: (OWN, M) how far the best pose retreats for each step of the model.
+        cofactor: (OWN, OWN) the pose's covariance for a fixed model.
+        covariance: the model's, once this frame has been heard.
+        step: (OWN + M,) to the optimum; `errors` (N, 2) are the residuals there.
+        absorbed: how many unknowns the view has paid for.
     """
 
-    def __init__(self, view: View, lens: Lens, pose: Pose, inliers: Mask) -> None:
-        self.view, self.lens, self.pose, self.inliers = view, lens, pose, inliers
+    def __init__(
+        self, problem: Problem, pose: Pose, pull: Array, inliers: Mask, variance: float
+    ) -> None:
+        self.problem, self._start, self._start_pull = problem, pose, pull
+        belief = problem.belief
+        self._offset = belief.covariance @ pull
+        self._model = belief.model.moved(self._offset) if self._offset.any() else belief.model
+        self.rows, self.optical = problem.rows(self._model, pose)
+        self.ahead = self._model.lens.sees(self.optical)
+        self.solve(inliers, variance)
+
+    def solve(self, inliers: Mask, variance: float) -> None:
+        self.inliers, self.variance = inliers, variance
         self.count = int(np.count_nonzero(inliers))
         if self.count < FEWEST_POINTS:
             raise no_consensus(self.count, len(inliers))
-        self.rows, self.ahead = linearise(view, lens, pose)
-        self.used = self.rows[inliers].reshape(-1, 13)
-        gram = self.used.T @ self.used
-        self.pose_cofactor = inverse(gram[:6, :6])
-        solved = self.pose_cofactor @ gram[:6, 6:]
-        reduced = gram[6:, 6:] - gram[6:, :6] @ solved
-        self.coupling, self._pose_step = solved[:, :6], solved[:, 6]
-        self.information, self.gradient = reduced[:6, :6], reduced[:6, 6]
-        self.squared_error = max(float(reduced[6, 6]), 0.0)
-        self.cost = float(gram[12, 12])
+        flat = self.rows.reshape(2 * len(inliers), -1)
+        used = flat if self.count == len(inliers) else self.rows[inliers].reshape(-1, flat.shape[1])
+        gram = used.T @ used / variance
+        # While the shutter is taken to be global, the sway is only allowed for, never fitted.
+        gram[_SWAY, _SWAY] += 1.0 if self.problem.belief.model.readout_s else 1e16
+        self._gram = gram
+        self.cofactor = inverse(gram[:OWN, :OWN])
+        solved = self.cofactor @ gram[:OWN, OWN:]
+        reduced = gram[OWN:, OWN:] - gram[OWN:, :OWN] @ solved
+        self.coupling, self.information = solved[:, :-1], reduced[:-1, :-1]
+        self.gradient = reduced[:-1, -1] + self.information @ self._offset
+        self._start_squares = gram.item(-1) * variance
 
-    def evidence(self, variance: float) -> Array:
-        """(6, 7): an information matrix beside its vector. Independent evidence adds up."""
-        evidence = np.empty((6, 7))
-        evidence[:, :6] = self.information
-        evidence[:, 6] = self.information @ self.lens.parameters + self.gradient
-        return evidence / variance
-
-    def step(self, lens_step: Array | None = None) -> Array:
-        """(12,): the move to the best pose for a lens that has moved by `lens_step`."""
-        step = np.zeros(12)
-        step[:6] = self._pose_step
-        if lens_step is not None:
-            step[:6] -= self.coupling @ lens_step
-            step[6:] = lens_step
-        return step
+        prior = self.problem.belief.covariance
+        if self.problem.belief.fixed:
+            self._kept, self.absorbed = np.eye(len(prior)), 6.0
+        else:
+            self._kept = np.linalg.inv(np.eye(len(prior)) + self.information @ prior)
+            self.absorbed = 6.0 + len(prior) - float(self._kept.trace())
+        if self.problem.belief.model.readout_s:
+            self.absorbed += 3 - float(self.cofactor[6:, 6:].trace())
+        self.pull = self._kept @ self.gradient
+        self.covariance = prior @ self._kept
+        self.offset = prior @ self.pull
+        model_step = self.offset - self._offset
+        self.step = np.concatenate([solved[:, -1] - self.coupling @ model_step, model_step])
+        self.errors = (flat[:, -1] - flat[:, :-1] @ self.step).reshape(-1, 2)
+        self.squares = np.where(self.ahead, np.einsum("ni,ni->n", self.errors, self.errors), np.inf)
+        self.squared_error = float(self.squares[inliers].sum())
 
     def stay(self) -> None:
-        """Give up the linear step to a better pose, and the fall in error that it promised."""
-        self._pose_step, self.squared_error = np.zeros(6), self.cost
+        """Give up the linear step, and the fall in error that it promised."""
+        self.step, self.offset, self.pull = 0 * self.step, self._offset, self._start_pull
+        self.errors, self.squared_error = self.rows[:, :, -1], self._start_squares
 
-    def residuals_after(self, step: Array) -> Array:
-        """The inliers' residuals, u and v in turn, after a small `step`."""
-        return self.used[:, 12] - self.used[:, :12] @ step
+    def start_cost(self, variance: float) -> float:
+        return self._start_squares / variance + float(self._offset @ self._start_pull)
 
-    def errors_after(self, step: Array) -> Array:
-        """Every row's squared error after a small `step`."""
-        flat = self.rows.reshape(-1, 13)
-        squares = (flat[:, 12] - flat[:, :12] @ step) ** 2
-        return np.where(self.ahead, squares[::2] + squares[1::2], np.inf)
+    def towards_optimum(self, share: float) -> tuple[Pose, Array]:
+        pull = self._start_pull + share * (self.pull - self._start_pull)
+        return self._start.moved(share * self.step[:6]), pull
 
-    def size(self, step: Array) -> float:
-        """How far a step goes, in the units of _LONGEST_STEP."""
-        a, b, c, x, y, z, fx, fy, _, _, k1, k2 = step.tolist()
-        reach = max(math.hypot(*self.pose.t.tolist()), 1.0)
-        focal = max(abs(fx / self.lens.K.item(0)), abs(fy / self.lens.K.item(4)))
-        return max(math.hypot(a, b, c), math.hypot(x, y, z) / reach, focal, math.hypot(k1, k2) / 9)
+    @cached_property
+    def pose(self) -> Pose:
+        return self._start.moved(self.step[:6])
+
+    @cached_property
+    def model(self) -> Model:
+        return self._model.moved(self.step[OWN:])
+
+    @cached_property
+    def built(self) -> Array:
+        """The points (N, 3) as this frame finds them built, from the sighting's origin."""
+        return self.problem.built(self.model)[0]
+
+    @property
+    def strain(self) -> float:
+        """The chi-square by which the model has left the belief's mean."""
+        return float(self.offset @ self.pull)
+
+    @cached_property
+    def residual(self) -> Residual:
+        uv = self.problem.sighting.uv
+        return Residual.of(uv[self.inliers], self.errors[self.inliers], self.absorbed)
+
+    @cached_property
+    def variances(self) -> Variances:
+        return self.problem.noise.variances(self.count, self.problem.sighting.pixel, self.residual)
+
+    def size(self) -> float:
+        """How far `step` goes, in the units of _LONGEST_STEP."""
+        a, b, c, x, y, z, _, _, _, fx, fy, _, _, k1 = self.step[: OWN + 5].tolist()
+        reach = float(np.abs(self.optical[self.inliers.argmax()]).max()) + 1e-300
+        reach = max(math.hypot(*self._start.t.tolist()), reach)
+        turns = self.step[OWN + CAMERA :].reshape(-1, TERMS)[:, :3]
+        return max(
+            math.hypot(a, b, c),
+            math.hypot(x, y, z) / reach,
+            max(abs(fx), abs(fy), abs(k1) / 9, abs(self.step.item(OWN + READOUT - 1))),
+            float(np.abs(turns).max()) if len(turns) else 0.0,
+        )
+
+    def pose_covariance(self, variance: float) -> Array:
+        """(6, 6) of the optical turn and shift, where a pixel counts for this `variance`."""
+        belief, model = self.problem.belief, self.covariance
+        if belief.learned and not belief.fixed:
+            # The keyframes may hold this frame's very errors, so it narrows the model only in part.
+            model = model + 3 * self._kept.T @ model @ self.information @ model
+        coupling, unsure = self.coupling[:6], self.coupling[:6] @ belief.unsure
+        own = self.cofactor[:6, :6] * (variance / self.variance)
+        if not belief.model.readout_s and belief.unsure[READOUT]:
+            pulls = self._gram[:, 6:OWN]
+            moves = self.covariance @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
+            swayed = self.cofactor[:6, :6] @ pulls[:6] - coupling @ moves
+            own = own + swayed @ swayed.T
+        return own + coupling @ model @ coupling.T + np.outer(unsure, unsure)
+
+    def agreeing(self, gate: float) -> Mask:
+        """The points whose errors are in keeping with the present inliers'.
+
+        A point left out is allowed what is not known of where it should be, so that a face which
+        is glued askew, or the rim of a fisheye, is taken in once the rest is fitted.
+        """
+        spare = max(2 * self.count - self.absorbed, 1.0)
+        # A Rayleigh error's median square is 2 ln 2 variances, and a fit hides some of the noise.
+        variance = median(self.squares[self.inliers]) / (2 * math.log(2)) * 2 * self.count / spare
+        floor = (_ALWAYS_KEPT_PX * self.problem.sighting.pixel) ** 2
+        cut = min(max(_CUT * variance * (1 + 12 / spare), floor), (4 * gate) ** 2)
+        agree = self.squares < cut
+        if self.count < len(agree):
+            out = np.flatnonzero(~self.inliers & ~agree & (self.squares < (10 * gate) ** 2))
+            if len(out):
+                by_pose = self.rows[out, :, :OWN]
+                by_model = self.rows[out, :, OWN:-1] - by_pose @ self.coupling
+                unknown = (by_pose @ self.cofactor * by_pose).sum(axis=(1, 2))
+                unknown *= variance / self.variance
+                unknown += (by_model @ self.covariance * by_model).sum(axis=(1, 2))
+                agree[out] = self.squares[out] < cut + 6 * unknown
+        return agree
 
 
-def linearise(view: View, lens: Lens, pose: Pose) -> tuple[Array, Mask]:
-    """Fit.rows, and which points are in front of the camera."""
-    turned = view.xyz @ pose.R.T
-    predicted, jacobian = lens.project_with_jacobian(turned, pose.t)
-    rows = np.empty((len(turned), 2, 13))
-    rows[:, :, :12] = jacobian.reshape(-1, 2, 12)
-    np.subtract(view.uv, predicted, out=rows[:, :, 12])
-    return rows, turned[:, 2] > -pose.t[2]
-
-
-def adjust(
-    view: View,
-    lens: Lens,
-    pose: Pose,
-    inliers: Mask,
-    belief: Array | None = None,
-    choose: bool = True,
-) -> Fit:
+def adjust(problem: Problem, pose: Pose, inliers: Mask, gate: float, pull: Array | None = None,
+           choose: bool = True) -> Fit:
     """Gauss-Newton from a rough start, choosing the inliers afresh unless `choose` is false.
 
-    The lens moves only if there is a `belief`: evidence (6, 7) from elsewhere, scaled to the
-    view's noise. What is returned lies within one small step of the optimum.
+    What is returned lies within one small step of the optimum. `gate` is how far, in pixels, a
+    right match may lie from a rough first guess.
     """
-    mean = None if belief is None else solve(belief[:, :6], belief[:, 6])
-    base, base_cost, step = None, math.inf, np.zeros(12)
+    noise, pixel = problem.noise, problem.sighting.pixel
+    variance = noise.variances(int(np.count_nonzero(inliers)) or 1, pixel).effective
+    pull = np.zeros(len(problem.belief.covariance)) if pull is None else pull
+    base, share, choices, remeasured = None, 1.0, 0, False
     for _ in range(_MOST_STEPS):
-        fit = Fit(view, lens, pose, inliers)
-        cost, lens_step = fit.cost, None
-        if belief is not None and mean is not None:
-            offset = mean - lens.parameters
-            pull = belief[:, :6] @ offset
-            cost += float(offset @ pull)
-            lens_step = solve(fit.information + belief[:, :6], fit.gradient + pull)
-        if base is not None and not cost < base_cost:  # overshot
-            step = step / 4
-            if base.size(step) < 1e-5:
+        fit = Fit(problem, pose, pull, inliers, variance)
+        if base is not None and not fit.start_cost(variance) < base.start_cost(variance) + 9:
+            share /= 4  # overshot
+            if share * base.size() < 1e-5:
                 break
         else:
-            base, base_cost, step = fit, cost, fit.step(lens_step)
-            size = fit.size(step)
+            base, size = fit, fit.size()
             if choose and size < _LONGEST_STEP:
-                unknowns, floor = 6 if belief is None else 9, _ALWAYS_KEPT_PX * view.pixel
-                inliers = reselect(fit.errors_after(step), inliers, unknowns, floor, view.gate)
-            if inliers.tobytes() != fit.inliers.tobytes():
-                base_cost = math.inf
+                for _ in range(2 if choices < 12 else 0):
+                    inliers = fit.agreeing(gate)
+                    if inliers.tobytes() == fit.inliers.tobytes():
+                        break
+                    fit.solve(inliers, variance)
+                    choices, size = choices + 1, fit.size()
+                else:
+                    size = max(size, _TRUSTED_STEP / 2) if choices < 12 else size
             # What one linear step leaves undone goes with its square; keep that far below noise.
-            elif size**2 < 1e-9 + 5e-5 * math.sqrt(fit.squared_error / fit.count) / view.pixel:
-                break
-            if size > _LONGEST_STEP:
-                step *= _LONGEST_STEP / size
-        pose = base.pose.moved(step)
-        if belief is not None:
-            lens = base.lens.with_parameters(base.lens.parameters + step[6:])
-    if base is None or not math.isfinite(base.cost) or not base.ahead[base.inliers].all():
+            if size**2 < 1e-9 + 5e-5 * math.sqrt(fit.squared_error / fit.count) / pixel:
+                if remeasured or 0.5 < fit.variances.effective / variance < 2:
+                    break
+                variance, remeasured = fit.variances.effective, True
+                del fit.variances, fit.residual
+                fit.solve(inliers, variance)
+                size = fit.size()
+            share = _LONGEST_STEP / max(size, _LONGEST_STEP)
+        pose, pull = base.towards_optimum(share)
+    if base is None or not math.isfinite(base.squared_error):
         raise no_consensus(0, len(inliers))
-    if base.size(base.step()) > _TRUSTED_STEP:  # stalled, as on a plane seen square on
+    if base.size() > _TRUSTED_STEP:  # stalled, as on a plane seen square on
         base.stay()
-    if base.squared_error > base.count * (1.5 * view.gate) ** 2:
+    if base.squared_error > base.count * (1.5 * gate) ** 2:
         raise no_consensus(0, len(inliers))
     require_consensus(base.inliers, FEWEST_POINTS)
     return base
-
-
-def refit(fit: Fit, lens: Lens) -> Fit:
-    """The same inliers under another lens."""
-    step = fit.step(lens.parameters - fit.lens.parameters)
-    start = fit.pose.moved(step) if fit.size(step) < _LONGEST_STEP else fit.pose
-    return adjust(fit.view, lens, start, fit.inliers, choose=False)

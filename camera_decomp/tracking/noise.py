@@ -1,54 +1,111 @@
-"""How noisy the frames are, within each and between them."""
+"""How noisy pixels are, and how far their errors go together.
 
-from ..geometry.view import View
+A bowed board or a lens that strays from its model moves neighbouring points alike, and such errors
+do not average out. They show as more residual in a view's smooth shapes than in its rough ones.
+"""
 
-_ASSUMED_PX, _ASSUMED_WEIGHT = 0.5, 3.0
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from ..geometry.linear import solve
+
+ASSUMED_PX, ASSUMED_WEIGHT = 0.5, 3.0  # stands in until there are residuals
+# The shapes that a pose absorbs are smoother than any that are left to measure, and err more.
+REDNESS = 3.0
+INDEPENDENT_POINTS = 8.0  # what a view counts for, until its errors have been measured
 _MOST_WEIGHT = 20.0  # degrees of freedom that the past counts for, so that a change shows at once
-_MEMORY, _SCATTER_MEMORY = 0.9, 0.98
+_MEMORY = 0.9
+
+
+def least_variance(count: Array | int, pixel: float) -> Array:
+    """A fit absorbs most of the error of a handful of points, so they cannot vouch for less."""
+    return (pixel * np.maximum(1.2 / count, 0.01)) ** 2
+
+
+def smooth_shapes(uv: Array) -> Array:
+    """(N, M): polynomials over the image, as many as N points can tell from noise."""
+    if len(uv) < 8:
+        return np.eye(len(uv))
+    centred = uv - uv.sum(axis=0) / len(uv)
+    shapes = np.empty((10 if len(uv) >= 24 else 6, len(uv)))
+    shapes[0], shapes[1:3] = 1.0, centred.T / (np.abs(centred).max() or 1.0)
+    shapes[3:5], shapes[5] = shapes[1:3] * shapes[1], shapes[2] ** 2
+    if len(shapes) > 6:
+        shapes[6:9], shapes[9] = shapes[3:6] * shapes[1], shapes[5] * shapes[2]
+    return shapes.T
+
+
+def excess(smooth: float, rough: float, freedom: float) -> float:
+    """How much of a smooth variance, measured with this freedom, chance does not explain."""
+    return max(smooth - rough * (1 + math.sqrt(2 / freedom)), 0.0)
+
+
+class Residual(NamedTuple):
+    """A view's squared error and its degrees of freedom, in smooth shapes and in the rest."""
+
+    smooth: float
+    smooth_freedom: float
+    rough: float
+    rough_freedom: float
+
+    @classmethod
+    def of(cls, uv: Array, errors: Array, absorbed: float) -> "Residual":
+        """`absorbed` is how many unknowns were fitted to leave these `errors` (N, 2)."""
+        shapes = smooth_shapes(uv)
+        count, total = 2 * shapes.shape[1], float(np.vdot(errors, errors))
+        gram, moments = shapes.T @ shapes, shapes.T @ errors
+        gram.flat[:: len(gram) + 1] += 1e-9
+        smooth = min(float(np.vdot(moments, solve(gram, moments))), total)
+        rough_freedom = errors.size - max(count, absorbed)
+        return cls(smooth, max(count - absorbed, 0.0), total - smooth, max(rough_freedom, 0.0))
+
+
+class Variances(NamedTuple):
+    """Of a pixel coordinate: each one's own, and what it counts for in a fit of the whole view."""
+
+    own: float
+    effective: float
 
 
 class Noise:
     """Blends a frame's own residual with those of recent frames."""
 
     def __init__(self) -> None:
-        self._squared_error = 0.0
-        self._freedom = 0.0
-
-    def variance(
-        self, view: View, count: int, squared_error: float = 0, freedom: float = 0
-    ) -> float:
-        """The variance of one pixel coordinate, for `count` points with this residual."""
-        if self._freedom > _ASSUMED_WEIGHT:
-            usual, weight = self._squared_error / self._freedom, min(self._freedom, _MOST_WEIGHT)
-        else:
-            usual, weight = (_ASSUMED_PX * view.pixel) ** 2, _ASSUMED_WEIGHT
-        total = freedom + weight
-        # Widened as Student's t is, since a variance from few residuals is itself unsure.
-        variance = (squared_error + weight * usual) / total * (1 + 2 / total)
-        # A fit absorbs most of the error of a handful of points, so they cannot vouch for less.
-        return max(variance, (view.pixel * max(1.2 / count, 0.01)) ** 2)
-
-    def record(self, squared_error: float, freedom: float) -> None:
-        self._squared_error = _MEMORY * self._squared_error + squared_error
-        self._freedom = _MEMORY * self._freedom + freedom
-
-
-class Scatter:
-    """How much more the frames disagree about the lens than their noise accounts for.
-
-    Real pixel errors are not independent: a bowed target or a restless autofocus moves all of a
-    frame's points alike. That hides in the residuals, and shows only between frames.
-    """
-
-    def __init__(self) -> None:
-        self._chi_square = self._freedom = 0.0
-
-    def record(self, chi_square: float, freedom: float) -> None:
-        self._chi_square = _SCATTER_MEMORY * self._chi_square + chi_square
-        self._freedom = _SCATTER_MEMORY * self._freedom + freedom
+        self._past = Residual(0.0, 0.0, 0.0, 0.0)
 
     @property
-    def excess(self) -> float:
-        """The factor for the lens's covariance: 1 unless the scatter is beyond chance."""
-        expected = self._freedom + 3 * (2 * self._freedom) ** 0.5
-        return self._chi_square / self._freedom if self._chi_square > expected > 0 else 1.0
+    def known(self) -> bool:
+        return self._past.smooth_freedom + self._past.rough_freedom > ASSUMED_WEIGHT
+
+    def variances(self, count: int, pixel: float, now: Residual | None = None) -> Variances:
+        """For a view of `count` points: as is usual, or given that it left the residual `now`."""
+        past, now = self._past, now or Residual(0.0, 0.0, 0.0, 0.0)
+        if count < 8 or past.rough_freedom + now.rough_freedom < ASSUMED_WEIGHT:  # no telling apart
+            past, now = (Residual(0.0, 0.0, r[0] + r[2], r[1] + r[3]) for r in (past, now))
+        if past.rough_freedom > ASSUMED_WEIGHT:
+            usual, weight = past.rough / past.rough_freedom, min(past.rough_freedom, _MOST_WEIGHT)
+        else:
+            usual = (ASSUMED_PX * pixel) ** 2
+            weight = ASSUMED_WEIGHT / (1 + (now.rough_freedom / 10) ** 2)
+        freedom = now.rough_freedom + weight
+        # Widened as Student's t is, since a variance from few residuals is itself unsure.
+        rough = (now.rough + weight * usual) / freedom * (1 + 2 / freedom)
+        rough = max(rough, float(least_variance(count, pixel)))
+        if count < 8:
+            return Variances(rough, rough)
+        if past.smooth_freedom > ASSUMED_WEIGHT:
+            usual = past.smooth / past.smooth_freedom
+            weight = min(past.smooth_freedom, _MOST_WEIGHT)
+        else:
+            usual, weight = rough * (1 + (count / INDEPENDENT_POINTS - 1) / REDNESS), 2.0
+        freedom = now.smooth_freedom + weight
+        smooth = (now.smooth + weight * usual) / freedom
+        measured = past.smooth_freedom + now.smooth_freedom > ASSUMED_WEIGHT
+        shared = excess(smooth, rough, freedom) if measured else smooth - rough
+        return Variances(rough, rough + REDNESS * shared)
+
+    def record(self, residual: Residual) -> None:
+        self._past = Residual(*(_MEMORY * was + new for was, new in zip(self._past, residual)))

@@ -7,121 +7,121 @@ import cv2
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
-from ..geometry.consensus import best_hypothesis, no_consensus
-from ..geometry.errors import CameraDecompError, NoConsensusError
+from ..geometry.consensus import best_hypothesis
+from ..geometry.errors import NoConsensusError
 from ..geometry.lens import Lens
 from ..geometry.linear import solve
-from ..geometry.resection import Resection, resect_view
+from ..geometry.rotations import rotation_from_vector
 from ..geometry.view import View, flatness, median
-from .fit import Fit, Pose, adjust, linearise
-from .referee import outvoted, votes_to_beat
+from .fit import Fit, Problem, adjust
+from .model import Pose
 
-NO_FIT = (NoConsensusError, np.linalg.LinAlgError)
+NO_FIT = (NoConsensusError, np.linalg.LinAlgError, OverflowError)
 MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well
-_FEWEST_TO_FOLLOW = 10  # below this, too few are left once the doubtful half is set aside
+FEWEST_TO_FOLLOW = 10  # below this, too few are left once the doubtful half is set aside
+_BY_CHANCE = math.log(0.02)
 
 
-class PoseFinder:
-    """Tries the last frame's pose before sampling. That saves time and never changes the answer."""
+def follow(problem: Problem, pose: Pose, gate: float) -> tuple[Pose, Mask, Array]:
+    """Trimmed least squares on the linearised view: right matches all move alike.
 
-    def __init__(self) -> None:
-        self._last: tuple[Array, Array] | None = None
-        self._share = 1.0
-        self._mean_square = 0.0
-        self._free_view: View | None = None
-        self._free: Resection | None = None
-
-    def forget(self) -> None:
-        self._last = None
-
-    def remember(self, fit: Fit) -> None:
-        self._last = fit.pose.R, fit.pose.center(fit.view)
-        self._share = fit.count / len(fit.inliers)
-        self._mean_square = fit.squared_error / fit.count
-
-    def find(self, view: View, lens: Lens) -> Fit:
-        if self._last is not None and len(view.xyz) >= _FEWEST_TO_FOLLOW:
-            R, center = self._last
-            with suppress(*NO_FIT):
-                near = _follow(view, lens, Pose.at(view, R, center))
-                fit = adjust(view, lens, *near)
-                as_many = fit.count >= max(self._share - 0.2, 0.45) * len(view.xyz)
-                usual = 4 * self._mean_square + (0.2 * view.pixel) ** 2
-                if as_many and fit.squared_error < usual * fit.count:
-                    return fit
-        fit = adjust(view, lens, *sample_pose(view, lens))
-        if votes_to_beat(fit) <= len(view.xyz) and outvoted(fit, self.free_fit(view)):
-            raise no_consensus(fit.count, len(view.xyz))
-        return fit
-
-    def free_fit(self, view: View) -> Resection | None:
-        """The view's free matrix, if it has one. Fitted once, however many lenses are tried."""
-        if view is not self._free_view:
-            self._free_view, self._free = view, None
-            with suppress(CameraDecompError):
-                self._free = resect_view(view)
-        return self._free
-
-
-def _follow(view: View, lens: Lens, pose: Pose) -> tuple[Pose, Mask]:
-    """Trimmed least squares on the linearised view: right matches all move alike."""
-    rows, _ = linearise(view, lens, pose)
-    jacobian, residual = rows[:, :, :6], rows[:, :, 12]
+    Returns the pose, the points near it, and their derivatives (N, 2, 6) by the pose.
+    """
+    model = problem.belief.model
+    predicted, jacobian = model.lens.project_with_jacobian(problem.mean_xyz @ pose.R.T + pose.t)
+    residual = jacobian[:, :, 6] = problem.sighting.uv - predicted
+    rows, by_pose = jacobian[:, :, :7], jacobian[:, :, :6]
     left = residual - np.sort(residual, axis=0)[len(residual) // 2]
     for _ in range(2):
         errors = (left * left).sum(axis=1)
-        used = rows[errors <= median(errors)].reshape(-1, 13)
+        used = rows[errors <= median(errors)].reshape(-1, 7)
         gram = used[:, :6].T @ used
-        step = solve(gram[:, :6], gram[:, 12])
-        left = residual - jacobian @ step
-    return pose.moved(step), (left * left).sum(axis=1) < view.gate**2
+        step = solve(gram[:, :6], gram[:, 6])
+        left = residual - by_pose @ step
+    return pose.moved(step), (left * left).sum(axis=1) < gate**2, by_pose
 
 
-def sample_pose(view: View, lens: Lens) -> tuple[Pose, Mask]:
-    """RANSAC over three-point poses, which needs no special case for a plane."""
-    focal = abs(lens.K.item(0))
+def sample_pose(view: View, lens: Lens, widen: float = 1.0) -> tuple[Pose, Mask]:
+    """RANSAC over three-point poses, which needs no special case for a plane.
+
+    A point agrees within `widen` of the view's gates.
+    """
+    focal = lens.K.item(0) / widen
     K = np.diag([focal, focal, 1.0])
-    ideal = view.with_pixels(np.nan_to_num(lens.rays(view.uv)).clip(-1e3, 1e3) * focal)
+    directions = np.nan_to_num(lens.directions(view.uv))
+    # A camera that faces the middle of the points has most of even a fisheye's in front of it.
+    x, y, z = np.sort(directions, axis=0)[len(directions) // 2].tolist()
+    aside = math.hypot(x, y)
+    facing = rotation_from_vector(np.array([y, -x, 0.0]) * math.atan2(aside, z) / (aside or 1.0))
+    turned = directions @ facing.T
+    ideal = view.with_pixels(focal * turned[:, :2] / np.maximum(turned[:, 2:], 0.05))
+    ideal.__dict__["gate"] = view.gate
 
     def propose(samples: Array) -> Array:
         matrices = []
         for xyz, uv in zip(ideal.xyz[samples], ideal.uv[samples]):
             _, turns, shifts = cv2.solveP3P(xyz, uv, K, np.zeros(4), cv2.SOLVEPNP_AP3P)
-            matrices += [np.hstack([cv2.Rodrigues(r)[0], t]) for r, t in zip(turns, shifts)]
-        return K @ np.reshape(matrices, (-1, 3, 4))
+            matrices += [(cv2.Rodrigues(r)[0], t) for r, t in zip(turns, shifts)]
+        if not matrices:
+            return np.empty((0, 3, 4))
+        return K @ np.concatenate([np.array(part) for part in zip(*matrices)], axis=2)
 
-    P, inliers = best_hypothesis(ideal, propose, sample_size=3, batch=12, batches=20)
-    Rt = P / K.diagonal()[:, None]
-    if len(inliers) < _FEWEST_TO_FOLLOW and inliers.sum() < 4:
+    P, inliers = best_hypothesis(ideal, propose, sample_size=3, batch=12, batches=16)
+    Rt = facing.T @ (P / K.diagonal()[:, None])
+    if len(inliers) < FEWEST_TO_FOLLOW and inliers.sum() < 4:
         inliers[:] = True  # three noisy points can miss a fourth that is right
-    return Pose(Rt[:, :3], Rt[:, 3]), inliers
+    return Pose(Rt[:, :3], view.scale * Rt[:, 3]), inliers
 
 
-def flipped(fit: Fit, normal: Array) -> Pose:
-    """The pose whose plane leans the other way about the line of sight."""
-    R, t = fit.pose
-    middle = fit.view.xyz[fit.inliers].mean(axis=0)
-    sight = R @ middle + t
-    across = np.eye(3) - 2 * np.outer(sight, sight) / (sight @ sight)
-    other = across @ R @ (np.eye(3) - 2 * np.outer(normal, normal))
-    return Pose(other, sight - other @ middle)
+def pixel_area(uv: Array) -> float:
+    """The area over which wrong matches could fall."""
+    ordered, skip = np.sort(uv, axis=0), len(uv) // 10
+    wide, high = (ordered[-1 - skip] - ordered[skip]).tolist()
+    return max(wide * high, 0.1 * max(wide, high) ** 2, 1e-300) * (1.5 if skip else 1.0)
 
 
-def settle_flip(fit: Fit, belief: Array | None = None) -> tuple[Fit, Fit | None, float]:
+def unlikelihood(fit: Fit) -> float:
+    """Twice the negative log-likelihood of a view's pixels: it compares fits of any inliers."""
+    sighting = fit.problem.sighting
+    spare = max(2 * fit.count - fit.absorbed, 0.5)
+    floor = (0.1 * sighting.pixel) ** 2 * (1 + 40 / spare)
+    variance, anywhere = fit.squared_error / spare + floor, math.log(pixel_area(sighting.uv))
+    unexplained = 2 * len(sighting) - spare
+    return unexplained * anywhere + spare * (math.log(2 * math.pi * variance) + 1) + fit.strain
+
+
+def by_chance(fit: Fit) -> bool:
+    """Whether pixels that had nothing to do with their points could agree as well."""
+    total, count = len(fit.inliers), fit.count
+    reach = math.pi * 2 * fit.squared_error / count / pixel_area(fit.problem.sighting.uv)
+    choices = math.lgamma(total + 1) - math.lgamma(count + 1) - math.lgamma(total - count + 1)
+    spare = max(count - fit.absorbed / 2, 1.0)
+    return choices + math.log(count) * 3 * (count > 5) + spare * math.log(reach + 1e-300) > _BY_CHANCE
+
+
+def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Fit | None, float]:
     """The better and the worse of a flat view's two poses, and the view's flatness.
 
     The second is None where there is only one.
     """
-    thickness, normal = flatness(fit.view.xyz[fit.inliers])
+    problem = fit.problem
+    xyz = problem.sighting.xyz[fit.inliers] - problem.sighting.origin
+    thickness, normal = flatness(xyz)
     if thickness < MAY_FLIP:
         with suppress(*NO_FIT):
-            other = adjust(fit.view, fit.lens, flipped(fit, normal), fit.inliers, belief, False)
+            start = flipped(fit.pose, xyz.mean(axis=0), normal)
+            other = adjust(problem, start, fit.inliers, gate, fit.pull, choose=False)
             if np.trace(other.pose.R @ fit.pose.R.T) < 1 + 2 * math.cos(0.02):
                 if other.squared_error < fit.squared_error:
-                    return (
-                        adjust(fit.view, other.lens, other.pose, fit.inliers, belief),
-                        fit,
-                        thickness,
-                    )
+                    return adjust(problem, other.pose, fit.inliers, gate, other.pull), fit, thickness
                 return fit, other, thickness
     return fit, None, thickness
+
+
+def flipped(pose: Pose, middle: Array, normal: Array) -> Pose:
+    """The pose whose plane leans the other way about the line of sight to its `middle`."""
+    R, t = pose
+    sight = R @ middle + t
+    across = np.eye(3) - 2 * np.outer(sight, sight) / (sight @ sight)
+    other = across @ R @ (np.eye(3) - 2 * np.outer(normal, normal))
+    return Pose(other, sight - other @ middle)

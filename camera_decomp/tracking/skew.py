@@ -1,4 +1,4 @@
-"""The paper's delta for one frame: undistort, fit the free matrix, decompose it."""
+"""The paper's delta for one frame: take out what is learned, fit the free matrix, decompose it."""
 
 import math
 from typing import NamedTuple
@@ -7,60 +7,73 @@ import numpy as np
 
 from ..geometry import dlt
 from ..geometry.arrays import Array
-from ..geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED, Resection
+from ..geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
 from .fit import Fit
-from .noise import Noise
+from .model import OWN, READOUT, SKEW
 
 SIGNIFICANT_SIGMAS = 3.0
+HARMLESS = math.radians(0.25)
 _LARGEST_SIGMA = math.radians(2.0)  # beyond this, delta is neither Gaussian nor of any use
-_HARMLESS = math.radians(0.25)
+_WIDEST = 0.3  # the cosine of the widest ray that a matrix is asked to follow
 
 
 class Skew(NamedTuple):
+    """In radians. `raw` is delta before the target's and the shutter's corrections."""
+
     delta: float
     sigma: float
-    variance: float  # of a pixel coordinate, left over once the skew is allowed for
-
-    @classmethod
-    def of(cls, free: Resection) -> "Skew":
-        count = int(free.inliers.sum())
-        return cls(free.camera.delta, free.delta_sigma, free.rms**2 * count / (2 * count - 11))
+    raw: float
 
     @property
     def is_fault(self) -> bool:
-        """Whether the frame is too skewed for any lens to be learned from it."""
-        return abs(self.delta) > max(_HARMLESS, (SIGNIFICANT_SIGMAS + 1) * self.sigma)
+        return abs(self.delta) > max(HARMLESS, (SIGNIFICANT_SIGMAS + 1) * self.sigma)
 
 
-def measure_skew(fit: Fit, thickness: float, lens_covariance: Array, noise: Noise) -> Skew | None:
-    """Delta and its standard deviation, or None where the view cannot show it."""
-    if fit.count < FEWEST_POINTS or thickness < NEARLY_FLAT:
+def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
+    """None where the view cannot show delta. `scale` is the size of the points' spread."""
+    if thickness < NEARLY_FLAT:
         return None
-    view, (R, t) = fit.view, fit.pose
-    xyz = view.xyz[fit.inliers]
-    P = fit.lens.K @ np.concatenate([R, t[:, None]], axis=1)
+    problem, (R, t), optical = fit.problem, fit.pose, fit.optical
+    used = fit.inliers & (optical[:, 2] ** 2 > _WIDEST**2 * (optical * optical).sum(axis=1))
+    used &= optical[:, 2] > 0
+    xyz, rows = fit.built[used] / scale, fit.rows[used].reshape(-1, fit.rows.shape[2])
+    if len(xyz) < FEWEST_POINTS:
+        return None
+    P = fit.model.lens.K @ np.concatenate([R, t[:, None] / scale], axis=1)
     rays = xyz @ P[:, :3].T + P[:, 3]
     ideal = rays[:, :2] / rays[:, 2:]
     # The ideal pixel plus the residual is the undistorted pixel, with its noise left unstretched.
-    undistorted = ideal + fit.used[:, 12].reshape(-1, 2)
-    tolerance = 0.25 * view.pixel
+    # The frame's own error of motion stays in: it is a shear that nothing learned accounts for.
+    errors = fit.errors[used] + (rows[:, 6:OWN] @ fit.step[6:OWN]).reshape(-1, 2)
+    tolerance = 0.25 * problem.sighting.pixel
     try:
-        free = dlt.refine(P, xyz, undistorted, tolerance, steps=8)
-        variance = noise.variance(view, fit.count, free.squared_error, 2 * fit.count - 11)
-        sigma = _sigma(free, fit, variance, lens_covariance)
-        if sigma > _HARMLESS:
+        free = dlt.refine(P, xyz, ideal + errors, tolerance, steps=8)
+        variance = fit.variances.effective
+        sigma, by_model = _sigma(free, fit, rows, variance)
+        if sigma > HARMLESS:
             # A weak fit that strays far enough to show skew also understates its own sigma.
-            unskewed = dlt.refine(P, xyz, ideal, tolerance)
-            sigma = max(sigma, _sigma(unskewed, fit, variance, lens_covariance))
+            sigma = max(sigma, _sigma(dlt.refine(P, xyz, ideal, tolerance), fit, rows, variance)[0])
     except UNDETERMINED:
         return None
-    left = free.squared_error / (2 * fit.count - 11)
-    return Skew(free.camera.delta, sigma, left) if 0 < sigma < _LARGEST_SIGMA else None
+    if not 0 < sigma < _LARGEST_SIGMA:
+        return None
+    # Only what was believed before this frame is taken out, or the frame could hide its own skew.
+    delta = free.camera.delta + float(by_model @ fit.offset)
+    corrections = by_model[READOUT:] @ problem.belief.model.vector[READOUT:]
+    return Skew(delta, sigma, delta + float(corrections))
 
 
-def _sigma(free: dlt.FreeFit, fit: Fit, variance: float, lens_covariance: Array) -> float:
-    """From the pixels' noise, and from what is not known of the distortion taken out of them."""
+def _sigma(free: dlt.FreeFit, fit: Fit, rows: Array, variance: float) -> tuple[float, Array]:
+    """From the pixels' noise, and from what is not known of the corrections made to them.
+
+    Also returns delta's derivatives by those corrections.
+    """
     gradient = free.delta_gradient()
     weights = free.cofactor @ gradient
-    by_lens = (free.jacobian @ weights) @ fit.used[:, 6:12]
-    return math.sqrt(abs(variance * (weights @ gradient) + by_lens @ lens_covariance @ by_lens))
+    by_all = (free.jacobian @ weights) @ rows[:, :-1]
+    by_sway, by_model = by_all[6:OWN], by_all[OWN:]
+    by_model[:4] = by_model[SKEW] = 0.0  # K is fitted afresh, not taken out
+    total = variance * (weights @ gradient)
+    if fit.problem.belief.model.readout_s:
+        total += by_sway @ by_sway
+    return math.sqrt(abs(total + by_model @ fit.problem.belief.covariance @ by_model)), by_model

@@ -2,53 +2,36 @@
 
 from dataclasses import replace
 from numbers import Real
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..geometry import resection
+from ..geometry.arrays import Array, as_floats
 from ..geometry.calibration import Calibration
 from ..geometry.camera import Camera
 from ..geometry.consensus import no_consensus
-from ..geometry.errors import (
-    CalibrationError,
-    CoplanarPointsError,
-    MalformedInputError,
-    NoConsensusError,
-)
+from ..geometry.errors import CalibrationError, MalformedInputError, NoConsensusError
+from ..geometry.lens import Lens
 from ..geometry.rotations import quaternion_xyzw, rotation_from_xyzw
 from ..geometry.view import View, flatness
-from .belief import relative_focal_sigma
-from .calibrated import CalibratedLens
-from .estimate import Estimate, from_observation, from_resection
+from . import lenses
+from .estimate import Estimate, from_resection
 from .fit import FEWEST_POINTS
-from .learned import LearnedLens
-from .noise import Noise
-from .observation import Observation
-from .search import NO_FIT, PoseFinder
-from .skew import Skew
+from .roster import MOST_IN_VIEW, nearest_parts
+from .search import NO_FIT
+from .session import Session
+from .status import LensStatus, TargetStatus
 
 INTRINSICS_MODES = ("auto", "learned", "per_frame")
 MAX_RELATIVE_SIGMA = 0.1
-_RECENT_S = 1.0
-_TOO_SKEWED = "too skewed for any lens to explain; move more slowly, and check the target's folds"
-
-
-class LensStatus(NamedTuple):
-    """`source` is "calibration", "learned" or "per_frame"; `problem` is a given calibration's."""
-
-    source: str
-    problem: str | None = None
-    focal_sigma: float | None = None  # as a share of the focal length
-    frames: int = 0
-    changes: int = 0
+_SAVED_FOCAL = 0.03  # the most relative sigma that a focal length may have, to be saved
 
 
 class Tracker:
-    """Turns each frame's 3D-2D correspondences into a pose, learning the lens as it goes.
+    """Turns each frame's 3D-2D correspondences into a pose, learning as it goes.
 
-    Poses are never smoothed: only the lens and the noise level carry over between frames.
+    Poses are never smoothed: only the lens, the shutter, the target and the noise carry over.
 
     Args:
         image_size: (width, height) in pixels, or None where it is not known.
@@ -58,6 +41,12 @@ class Tracker:
         rectified: whether the pixels come from the calibration's rectified image.
         max_relative_sigma: a pose is withheld when its position's sigma is a greater share of the
             distance to the points.
+        learn_target: whether to learn where the target's parts really are.
+        learn_shutter: whether to learn a rolling shutter's readout time, and correct for it.
+
+    Attributes:
+        part_count: how many parts the target has, if that is known. While some have not been
+            seen, the covariance then allows for their share in where the world is.
     """
 
     def __init__(
@@ -68,13 +57,17 @@ class Tracker:
         intrinsics: str = "auto",
         rectified: bool = False,
         max_relative_sigma: float = MAX_RELATIVE_SIGMA,
+        learn_target: bool = True,
+        learn_shutter: bool = True,
     ) -> None:
         if intrinsics not in INTRINSICS_MODES:
             raise MalformedInputError(f"intrinsics must be one of {', '.join(INTRINSICS_MODES)}")
         if calibration is not None and not isinstance(calibration, Calibration):
             raise MalformedInputError("calibration must be a Calibration: see load_calibration")
-        self.max_relative_sigma = max_relative_sigma
+        self.max_relative_sigma, self.part_count = max_relative_sigma, 0
         self._intrinsics, self._rectified = intrinsics, rectified
+        self._learn_target, self._learn_shutter = learn_target, learn_shutter
+        self._cropped = calibration is not None and any(calibration.roi)
         self._given = None if calibration is None else calibration.as_delivered()
         if image_size is None and self._given is not None and all(self._given.image_size):
             image_size = self._given.image_size
@@ -83,71 +76,93 @@ class Tracker:
 
     def reset(self) -> None:
         """Forget all that was learned."""
-        self._noise, self._finder, self._stamp = Noise(), PoseFinder(), 0.0
-        self._learned = LearnedLens(self._image_size, self._noise)
-        self._calibrated: CalibratedLens | None = None
+        self._session: Session | None = None
+        self._lens: Lens | None = None
+        self._implausible: str | None = None
         self._optical_from_rectified = None
         given = self._given
         if given and given.calibrated and self._intrinsics == "auto" and not self._wrong_size:
-            lens = given.lens(self._rectified)
-            self._calibrated = CalibratedLens(lens, self._learned, self._noise)
+            self._lens = given.lens(self._rectified)
+            if self._image_size is not None and not self._rectified and not self._cropped:
+                self._implausible = lenses.implausibility(self._lens, self._image_size)
         if given and given.calibrated and self._rectified:
             given.lens(rectified=True)  # refuses an R that is no rotation
             # Files round R to a few digits; by way of a quaternion it is a rotation again.
             self._optical_from_rectified = rotation_from_xyzw(quaternion_xyzw(given.R.T))
 
     def update(
-        self, xyz: ArrayLike, uv: ArrayLike, stamp: float, image_size: tuple[int, int] | None = None
+        self,
+        xyz: ArrayLike,
+        uv: ArrayLike,
+        stamp: float,
+        image_size: tuple[int, int] | None = None,
+        parts: ArrayLike | None = None,
+        sigmas: ArrayLike | None = None,
     ) -> Estimate:
         """Estimate the camera from world points (N, 3) and their pixels (N, 2).
 
-        `stamp` is in seconds. A new `image_size` starts the learning afresh. Check the result's
-        `withheld` before using its pose. A frame that gives no camera raises CameraDecompError.
+        `stamp` is in seconds. A new `image_size` starts the learning afresh. `parts` (N,) are
+        integers: points of one part move together, and those of a negative one, or of none, are
+        exact. `sigmas` (N, 2) say how well each point's part is placed, as a length and an angle.
+
+        Check the result's `withheld` before using its pose. A frame that gives no camera raises
+        CameraDecompError.
         """
         if not isinstance(stamp, Real):
             raise MalformedInputError(f"stamp must be a number of seconds, not {stamp!r}")
         if image_size is not None and tuple(image_size) != self._image_size:
             self._image_size = _checked_size(image_size)
             self.reset()
-        if not 0 <= stamp - self._stamp < _RECENT_S:
-            self._finder.forget()
-        self._stamp = stamp
         if self._intrinsics == "per_frame":
             view = View.of(xyz, uv, resection.FEWEST_POINTS)
             estimate = from_resection(resection.resect_view(view), view, self.max_relative_sigma)
         else:
-            estimate = self._with_lens(View.of(xyz, uv, FEWEST_POINTS))
+            view = View.of(xyz, uv, FEWEST_POINTS)
+            estimate = self._with_model(*self._labelled(view, parts, sigmas), float(stamp))
         if self._optical_from_rectified is None:
             return estimate
         camera = estimate.camera
         R = self._optical_from_rectified @ camera.R
         return replace(estimate, camera=Camera(camera.K, R, camera.center))
 
-    def _with_lens(self, view: View) -> Estimate:
+    def _labelled(
+        self, view: View, parts: ArrayLike | None, sigmas: ArrayLike | None
+    ) -> tuple[View, Array, Array | None]:
+        """The view, cut down if it shows very many parts, with its rows' parts and sigmas."""
+        if parts is None:
+            return view, np.full(len(view.xyz), -1), None
+        ids, stated = _checked_parts(parts, sigmas, len(view.usable))
+        ids, stated = ids[view.usable], None if stated is None else stated[view.usable]
+        if not self._learn_target:
+            return view, np.full(len(ids), -1), stated
+        if len(ids) > MOST_IN_VIEW < len(set(ids.tolist())):
+            rows = nearest_parts(view.uv, ids)
+            fewer = View.of(view.world[rows], view.uv[rows], FEWEST_POINTS)
+            view = replace(fewer, usable=view.rows(rows))
+            ids, stated = ids[rows], None if stated is None else stated[rows]
+        return view, ids, stated
+
+    def _with_model(self, view: View, ids: Array, sigmas: Array | None, stamp: float) -> Estimate:
+        session = self._session or self._new_session(view)
         try:
             with np.errstate(all="ignore"):
-                return from_observation(self._observe(view), self.max_relative_sigma)
+                return session.update(view, ids, sigmas, stamp, self.part_count, self.max_relative_sigma)
         except NO_FIT as error:
             flatness(view.xyz)  # names collinear points, which are the likelier cause
-            free = self._finder.free_fit(view)
-            if free is not None and Skew.of(free).is_fault:  # no pose to trust, but delta says why
-                return replace(from_resection(free, view, 0.0), withheld=_TOO_SKEWED)
             raise (
                 error if isinstance(error, NoConsensusError) else no_consensus(0, len(view.xyz))
             ) from None
+        finally:
+            # With no image size, the first view sets the scale of things, so it must be a real one.
+            self._session = session if session.has_seen else self._session
 
-    def _observe(self, view: View) -> Observation:
-        seen = (self._calibrated or self._learned).observe(view, self._finder)
-        self._finder.remember(seen.fit)
-        self._noise.record(*seen.residual)
-        flat = seen.thickness < resection.NEARLY_FLAT or seen.fit.count < resection.FEWEST_POINTS
-        pool = None if self._calibrated else self._learned.pool
-        if flat and pool is not None and pool.focal_sigma > resection.LOOSE_FOCAL:
-            raise CoplanarPointsError(
-                "the view is flat and the focal length is not known yet: show another face of the "
-                "target, tilt it to several angles, or give a calibration"
-            )
-        return seen
+    def _new_session(self, view: View) -> Session:
+        readout_s = None
+        if self._learn_shutter and self._image_size is not None:
+            saved = self._given.readout_s if self._given and self._lens is not None else None
+            readout_s = saved or 0.0
+        trusted = self._implausible is None
+        return Session(self._image_size, view, self._lens, trusted, readout_s)
 
     @property
     def image_size(self) -> tuple[int, int] | None:
@@ -163,32 +178,47 @@ class Tracker:
         )
 
     @property
+    def _calibrated(self) -> bool:
+        if self._session is None:
+            return self._lens is not None and self._implausible is None
+        return self._session.learner.calibrated
+
+    @property
     def lens_status(self) -> LensStatus:
         """Where the intrinsics come from at present, and how good they are."""
-        pool, calibrated, given = self._learned.pool, self._calibrated, self._given
-        problem = None
+        given, problem = self._given, None
+        if self._intrinsics == "per_frame":
+            return LensStatus("per_frame")
         if given and given.calibrated and self._intrinsics == "auto" and self._wrong_size:
             sizes = [
                 "x".join(map(str, size or ())) for size in (given.image_size, self._image_size)
             ]
             problem = f"the calibration is of another size ({sizes[0]}; the image is {sizes[1]})"
-        elif calibrated is not None and not calibrated.fits:
+        elif self._implausible and not self._calibrated:
+            problem = f"the calibration is implausible: {self._implausible}"
+        elif self._lens is not None and not self._calibrated:
             problem = "the calibration no longer fits what is seen (zoom, focus or image size?)"
-        if self._intrinsics == "per_frame":
-            return LensStatus("per_frame")
-        if calibrated is not None and calibrated.in_use:
-            return LensStatus("calibration", problem)
-        if pool is None:
-            return LensStatus("learned", problem)
-        focal_sigma = relative_focal_sigma(pool.lens, pool.error_covariance)
-        return LensStatus("learned", problem, focal_sigma, pool.frames, self._learned.changes)
+        if self._session is None:
+            return LensStatus("calibration" if self._calibrated else "learned", problem)
+        return self._session.lens_status._replace(problem=problem)
+
+    @property
+    def target_status(self) -> TargetStatus:
+        """What has been learned of the target and the shutter."""
+        return TargetStatus() if self._session is None else self._session.target_status
+
+    def measure(self, part: int, xyz: ArrayLike) -> tuple[Array, float, float] | None:
+        """Where a part's drawn points (N, 3) really are, then the sigmas of its position and of
+        its angle on each axis. None for a part of which nothing has been learned."""
+        return self._session and self._session.measure(part, as_floats(xyz, "xyz").reshape(-1, 3))
 
     def calibration(self) -> Calibration:
         """The intrinsics in use, fit to be saved. Raises CalibrationError until there are any."""
-        if self._given is not None and self._calibrated is not None and self._calibrated.in_use:
-            return self._given
-        pool = self._learned.pool
-        if pool is None or not pool.determined:
+        readout_s = self.target_status.readout_s
+        if self._given is not None and self._calibrated:
+            return replace(self._given, readout_s=readout_s) if readout_s else self._given
+        focal_sigma = self.lens_status.focal_sigma
+        if self._session is None or focal_sigma is None or focal_sigma > _SAVED_FOCAL:
             raise CalibrationError(
                 "no lens has been learned yet: show the camera the target from a few sides "
                 "(and do not use per_frame, which learns nothing)"
@@ -197,12 +227,26 @@ class Tracker:
             raise CalibrationError(
                 "the image size is not known: publish camera_info, or pass image_size"
             )
-        if pool.lens.K[1, 1] < 0:
+        lens = self._session.learner.belief.model.lens
+        if lens.K[1, 1] < 0:
             raise CalibrationError(
                 "the image or the world is mirrored, which a calibration cannot hold: "
                 "count pixel rows from the top, and use a right-handed world"
             )
-        return Calibration(self._image_size, pool.lens.K, pool.lens.D)
+        K = lens.K * [[1, 0, 1], [1, 1, 1], [1, 1, 1]]
+        return Calibration(self._image_size, K, lens.D, lens.model, readout_s=readout_s or None)
+
+
+def _checked_parts(
+    parts: ArrayLike, sigmas: ArrayLike | None, count: int
+) -> tuple[Array, Array | None]:
+    ids = as_floats(parts, "parts")
+    if ids.size != count or not (np.abs(ids) < 2**53).all() or (ids % 1).any():
+        raise MalformedInputError(f"parts must be {count} integers: give one for each point")
+    stated = None if sigmas is None else as_floats(sigmas, "sigmas")
+    if stated is not None and stated.shape != (count, 2):
+        raise MalformedInputError(f"sigmas must be {count} rows of a length and an angle")
+    return np.maximum(ids.ravel(), -1).astype(np.int64), stated
 
 
 def _checked_size(size: tuple[int, int] | None) -> tuple[int, int] | None:

@@ -1,0 +1,175 @@
+"""One test for every change: does a frame fit the model, and if not, what has to be freed?"""
+
+import math
+from collections import Counter, deque
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from . import lenses
+from .belief import Belief, block
+from .fit import Fit
+from .model import CAMERA, SKEW
+from .noise import Residual
+from .parts import Part, default_sigmas
+
+SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause
+_SCREEN = 38.0
+_PATIENCE = 5  # frames in a row that must agree on a change
+_KNOCK = 8.0  # how far a part may be knocked, and its slack, in its tolerances
+_PART_SLACK = 0.08
+NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration
+
+
+class Cause(NamedTuple):
+    """`kind` is "zoom", "skew", "part" or "lens"; `part` is the id of a part that moved."""
+
+    kind: str
+    part: int = -1
+
+    @property
+    def penalty(self) -> float:
+        """The chi-square that it must gain to be preferred to a simpler cause."""
+        return {"zoom": 0.0, "skew": 0.0, "part": 8.0, "lens": 20.0}[self.kind]
+
+
+ZOOM, SKEWED, NEW_LENS = Cause("zoom"), Cause("skew"), Cause("lens")
+
+
+def knock(part: Part, tolerances: float = _KNOCK) -> Array:
+    """The covariance of a part's terms after it has been knocked."""
+    shift, turn = np.maximum(default_sigmas(part.radius), part.sigmas).tolist()
+    bow = shift / 8 if part.covariance[-1, -1] else 0.0
+    return np.diag(np.repeat([turn, shift, bow], 3) ** 2) * tolerances**2
+
+
+def freedom(belief: Belief, cause: Cause) -> Array:
+    """The covariance that a cause adds to a belief."""
+    model, extra = belief.model, np.zeros_like(belief.covariance)
+    focal = model.lens.K.item(0)
+    if cause.kind == "part":
+        slot = int(model.parts.ids.searchsorted(cause.part))
+        extra[block(slot), block(slot)] = knock(model.parts.each[slot])
+    elif cause == SKEWED:
+        extra[SKEW, SKEW], extra[1, 1] = 0.2**2, 0.002**2
+    elif cause == ZOOM:
+        extra[:CAMERA, :CAMERA] = lenses.spread(model.lens, 0.5, 0.0, 0.003 * focal, 0.15)
+    else:
+        extra[:CAMERA, :CAMERA] = lenses.spread(model.lens, 0.5, 0.03, 0.1 * focal, 1.0)
+    return extra
+
+
+def causes(belief: Belief) -> list[Cause]:
+    ids = belief.model.parts.ids.tolist()
+    return [ZOOM, SKEWED, NEW_LENS, *(Cause("part", part_id) for part_id in ids)]
+
+
+def slack(belief: Belief) -> Array:
+    """Real lenses and targets stray from any model, so disagreement this small is no change."""
+    model, extra = belief.model, np.zeros_like(belief.covariance)
+    extra[:CAMERA, :CAMERA] = lenses.slack(model.lens)
+    extra[SKEW, SKEW] = math.radians(0.04) ** 2
+    for slot, part in enumerate(model.parts.each):
+        extra[block(slot), block(slot)] = knock(part, _PART_SLACK)
+    return extra
+
+
+class Misfit:
+    """Asks of each frame, to first order, which cause would explain it better than the model."""
+
+    def __init__(self) -> None:
+        self._belief: Belief | None = None
+        self._anything = np.zeros(0)
+
+    def likeliest(self, fit: Fit) -> Cause | None:
+        belief, noise = fit.problem.belief, fit.problem.noise
+        if belief is not self._belief:
+            self._belief = belief
+            self._anything = belief.covariance + sum(freedom(belief, c) for c in causes(belief))
+        usual = noise.variances(fit.count, fit.problem.sighting.pixel)
+        variance = min(usual.effective, fit.variance)
+        known = _gain(fit, belief.covariance, variance)
+        most = _gain(fit, self._anything, variance) - known
+        if most < _SCREEN:
+            return None
+        # Blur raises the noise too, so take it from what no cause would explain.
+        left = max(fit.squared_error - most * variance, 0.0)
+        spare = max(2 * fit.count - 12 - 5 * len(belief.model.parts), 0.0)
+        own = noise.variances(fit.count, fit.problem.sighting.pixel, Residual(0, 0, left, spare)).own
+        variance = usual.effective * (max(own / usual.own, 1) if noise.known else own / usual.own)
+        lenient = belief.covariance + slack(belief)
+        base = _gain(fit, lenient, variance)
+        if _gain(fit, self._anything, variance) - base < SURPRISING:
+            return None
+        gains = {
+            cause: _gain(fit, lenient + freedom(belief, cause), variance) - base - cause.penalty
+            for cause in causes(belief)
+        }
+        best = max(gains, key=gains.__getitem__)
+        return best if gains[best] > SURPRISING else None
+
+
+def _gain(fit: Fit, covariance: Array, variance: float) -> float:
+    """How far the frame's chi-square falls when the model may move within `covariance`."""
+    if variance == fit.variance and covariance is fit.problem.belief.covariance:
+        return float(fit.gradient @ fit.offset)
+    scale = fit.variance / variance
+    system = fit.information @ covariance * scale
+    system.flat[:: len(system) + 1] += 1.0
+    return float(fit.gradient @ covariance @ np.linalg.solve(system, fit.gradient)) * scale**2
+
+
+class Suspects:
+    """The causes of the latest frames. One frame never changes the model."""
+
+    def __init__(self) -> None:
+        self._causes: deque[Cause | None] = deque(maxlen=_PATIENCE + 2)
+        self._run = 0
+
+    def add(self, cause: Cause | None, gross: bool) -> Cause | None:
+        """The cause that the frames agree on, if any. A `gross` frame had no fit without it."""
+        self._causes.append(cause)
+        self._run = self._run + 1 if cause == NEW_LENS else 0
+        if cause is None:
+            return None
+        agreed, votes = Counter(self._causes).most_common(1)[0]
+        # A shaken shutter that is not being learned can pass for another lens, though not for long.
+        if agreed != cause or votes < _PATIENCE or (cause == NEW_LENS and not gross and self._run < 20):
+            return None
+        self._causes.clear()
+        self._run = 0
+        return cause
+
+
+class FocalDrift:
+    """Pools recent frames, to find a change of focus too small for any one of them to show."""
+
+    _MEMORIES = np.array([0.8, 0.96])
+
+    def __init__(self) -> None:
+        self._sums = np.zeros((2, 5))
+        self._scatter, self._frames = 1.0, 0
+
+    def add(self, fit: Fit, repeating_share: float) -> tuple[float, float]:
+        """The relative change of focal length that the frames ask for, and it in sigmas."""
+        along = fit.information[0] + fit.information[1]
+        pull, weight = fit.gradient.item(0) + fit.gradient.item(1), along.item(0) + along.item(1)
+        if not weight > 1e-6:
+            return 0.0, 0.0
+        believed = math.sqrt(abs(along @ fit.problem.belief.covariance @ along))
+        pull = min(max(pull, -(limit := 4 * math.sqrt(weight + believed**2))), limit)
+        memories = self._MEMORIES
+        self._sums *= memories[:, None]
+        self._sums[:, 4] *= memories
+        self._sums += pull, weight, believed, math.sqrt(weight), weight
+        self._frames += 1
+        best = 0.0, 0.0
+        for pulls, weights, model, alike, apart in self._sums.tolist():
+            variance = model**2 + repeating_share * alike**2 + (1 - repeating_share) * apart
+            score = pulls / math.sqrt(variance)
+            best = max(best, (abs(score), pulls / weights))
+        # Errors in a map return for as long as its tags are in view, and show only here.
+        sigmas = best[0] / math.sqrt(max(self._scatter / 1.5, 1.0))
+        self._scatter += (min(best[0], 8.0) ** 2 - self._scatter) / min(self._frames + 20, 400)
+        return (best[1], sigmas) if self._frames >= _PATIENCE else (0.0, 0.0)

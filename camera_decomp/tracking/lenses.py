@@ -1,0 +1,116 @@
+"""What is believed of a lens before it has been seen through, and where to start looking for it."""
+
+import math
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
+from .model import CAMERA, READOUT, SKEW, Prior
+
+# Standard deviations of an ordinary camera's distortion terms, in ROS's order.
+_DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05, 0.02, 0.005, 1)}
+_FOCAL, _ASPECT, _CENTRE = 0.7, 0.01, 0.04  # log f; log(fy / fx); a share of the image's width
+_SKEW, _READOUT_S = 0.1, 0.025
+_FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
+_FAR_OFF_CENTRE = 0.2  # of the width or the height
+_MOST_TANGENTIAL = 0.12  # the shift that it gives a corner of the image, as a share of its radius
+
+
+def spread(
+    lens: Lens, focal: float, aspect: float, centre_px: float, distortion: float
+) -> Array:
+    """A covariance of the camera's unknowns. `distortion` is a share of an ordinary lens's."""
+    terms = distortion * np.array(_DISTORTION.get(lens.model, _DISTORTION[PLUMB_BOB]))
+    sigmas = np.array([0.0, aspect, centre_px, centre_px, *terms, 0.0, 0.0])
+    covariance = np.diag(sigmas**2)
+    covariance[:2, :2] += focal**2
+    return covariance
+
+
+def pinhole(focal: float, centre: Array, model: str = PLUMB_BOB, aspect: float = 1.0) -> Lens:
+    K = np.array([[focal, 0, centre[0]], [0, aspect * focal, centre[1]], [0, 0, 1.0]])
+    return Lens(K, np.zeros(4 if model == EQUIDISTANT else 5), model)
+
+
+def around(lens: Lens, covariance: Array) -> Prior:
+    """A prior centred on `lens`, with square axes and a global shutter held until disproved."""
+    covariance, held = covariance.copy(), np.zeros(CAMERA, dtype=bool)
+    covariance[SKEW, SKEW], covariance[READOUT, READOUT] = _SKEW**2, _READOUT_S**2
+    held[SKEW] = held[READOUT] = True
+    return Prior(np.append(lens.terms, 0.0), covariance, held)
+
+
+class Sensor:
+    """The image as far as it is known: its width and middle, and how sure the middle is."""
+
+    def __init__(self, image_size: tuple[int, int] | None, uv: Array, pixel: float = 1.0) -> None:
+        """`uv` (N, 2) are pixels that were seen, which stand in for a size that is not known."""
+        if image_size is None:
+            low, high = uv.min(axis=0), uv.max(axis=0)
+            self.width = float(max(*(high - low), *np.abs(high + low), pixel))
+            self.middle, self._middle_sigma = (low + high) / 2, 0.5 * self.width
+        else:
+            self.width = float(max(image_size))
+            self.middle = (np.array(image_size) - 1) / 2
+            self._middle_sigma = _CENTRE * self.width
+
+    def ordinary(self, like: Lens | None = None, model: str = PLUMB_BOB) -> tuple[Lens, Prior]:
+        """A centred lens with square pixels, and its prior; mirrored if `like` is."""
+        focal = self.width * (_FISHEYE_FOCAL if model == EQUIDISTANT else 1.0)
+        aspect = 1.0 if like is None else math.copysign(1.0, like.K.item(4))
+        lens = pinhole(focal, self.middle, model, aspect)
+        return lens, around(lens, spread(lens, _FOCAL, _ASPECT, self._middle_sigma, 1.0))
+
+    def unusual(self, like: Lens) -> tuple[Lens, Prior]:
+        """A lens near to `like`, with the prior for a cropped image or pixels not square."""
+        fx, _, cx, _, fy, cy = like.K.ravel().tolist()[:6]
+        lens = pinhole(fx, np.array([cx, cy]), _learnable(like.model), fy / fx)
+        return lens, around(lens, spread(lens, _FOCAL, 0.2, 0.3 * max(self.width, fx / 3), 1.0))
+
+
+def _learnable(model: str) -> str:
+    return model if model == EQUIDISTANT else PLUMB_BOB
+
+
+def refocused(lens: Lens, factor: float, centre: Array) -> Lens:
+    """Another focal length, and no distortion."""
+    fx, fy = lens.K.item(0), lens.K.item(4)
+    return pinhole(factor * fx, centre, _learnable(lens.model), math.copysign(1.0, fy))
+
+
+def recast(lens: Lens, model: str, uv: Array) -> Lens:
+    """The lens of another `model` that bends the rays of pixels `uv` (N, 2) most nearly alike."""
+    directions = lens.directions(uv)
+    directions = directions[np.isfinite(directions).all(axis=1) & (directions[:, 2] > 0.2)]
+    fx, _, cx, _, fy, cy = lens.K.ravel().tolist()[:6]
+    other = pinhole(fx, np.array([cx, cy]), model, fy / fx)
+    if not len(directions):
+        return other
+    predicted, jacobian = other.project_with_jacobian(directions)
+    sigmas = np.array(_DISTORTION[model])
+    rows = jacobian[:, :, 10:15].reshape(-1, 5) * sigmas / (1e-3 * fx)
+    misses = (lens.project(directions) - predicted).ravel() / (1e-3 * fx)
+    step = np.zeros(10)
+    step[4:9] = sigmas * np.linalg.solve(rows.T @ rows + np.eye(5), rows.T @ misses)
+    return other.moved(step)
+
+
+def slack(lens: Lens) -> Array:
+    """The covariance within which two lenses are the same for any practical purpose."""
+    return spread(lens, 0.004, 0.001, 0.004 * lens.K.item(0), 0.08)
+
+
+def implausibility(lens: Lens, image_size: tuple[int, int]) -> str | None:
+    """What is wrong with a calibration on its face, if anything."""
+    fx, _, cx, _, fy, cy = lens.K.ravel().tolist()[:6]
+    width, height = image_size
+    if max(abs(cx / width - 0.5), abs(cy / height - 0.5)) > _FAR_OFF_CENTRE:
+        return (
+            f"its principal point ({cx:.0f}, {cy:.0f}) is far from the middle of a "
+            f"{width}x{height} image (made for another size, or cropped with no ROI?)"
+        )
+    corner = math.hypot(width / fx, height / fy) / 2
+    if lens.model != EQUIDISTANT and 3 * corner * math.hypot(*lens.D[2:4]) > _MOST_TANGENTIAL:
+        return "its tangential terms are beyond any real lens (a fisheye's, under the wrong model?)"
+    return None

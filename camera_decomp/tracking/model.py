@@ -1,0 +1,145 @@
+"""The one model: a lens, a shutter and a target, and what is believed of them.
+
+Its unknowns stand in one vector: the lens's `terms`, the readout time, then each part's terms.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Array, Mask
+from ..geometry.lens import Lens
+from ..geometry.rotations import rotations_from_vectors
+from .parts import TERMS, Mounting, Parts
+
+LENS, SKEW, READOUT, CAMERA = slice(0, 9), 9, 10, 11
+OWN = 9  # unknowns of each view: its turn, its shift, and the error in its rate of turn
+_GAUGE_RAD = 1e-5  # how firmly the world is tied to the rigid fit
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """`terms` is (P, TERMS), a row for each of `parts`."""
+
+    lens: Lens
+    readout_s: float = 0.0
+    parts: Parts = Parts()
+    terms: Array = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.terms is None:
+            means = [part.mean for part in self.parts.each]
+            object.__setattr__(self, "terms", np.reshape(means, (-1, TERMS)))
+
+    @cached_property
+    def vector(self) -> Array:
+        return np.concatenate([self.lens.terms, [self.readout_s], self.terms.ravel()])
+
+    def moved(self, step: Array) -> "Model":
+        lens = self.lens.moved(step) if step[:READOUT].any() else self.lens
+        terms = self.terms + step[CAMERA:].reshape(-1, TERMS)
+        return Model(lens, self.readout_s + step.item(READOUT), self.parts, terms)
+
+    def with_parts(self, parts: Parts) -> "Model":
+        """Other parts; those already here stay where they were learned to be."""
+        terms = np.reshape([part.mean for part in parts.each], (-1, TERMS))
+        for slot, (part, was) in enumerate(zip(parts.each, self.parts.slots(parts.ids))):
+            if was >= 0 and part.pivot is self.parts.each[was].pivot:
+                terms[slot] = self.terms[was]
+            elif was >= 0:  # about a new pivot
+                turn, shift = self.terms[was, :3], self.terms[was, 3:6]
+                arm = part.pivot - self.parts.pivots[was]
+                terms[slot, :6] = *turn, *(shift + np.cross(turn, arm))
+        return replace(self, parts=parts, terms=terms)
+
+    def built(self, xyz: Array, part_ids: Array) -> Array:
+        """Where drawn points (N, 3) really are."""
+        if not len(self.parts):
+            return xyz
+        return xyz + Mounting(self.parts, xyz, self.parts.slots(part_ids)).place(self.terms)[0]
+
+
+class Pose(NamedTuple):
+    """optical = R @ (world - origin) + t, for a view's own origin. May be a stack of poses."""
+
+    R: Array
+    t: Array
+
+    @classmethod
+    def at(cls, origin: Array, R: Array, center: Array) -> "Pose":
+        return cls(R, R @ (origin - center))
+
+    def center(self, origin: Array) -> Array:
+        return origin - self.t @ self.R
+
+    def moved(self, step: Array) -> "Pose":
+        """After a turn about the camera and a shift, both in the optical frame.
+
+        The points turn about their own origin, and range changes by a factor. To first order that
+        is the same, and it follows the curved valleys that a distant view's errors lie along.
+        """
+        steps, t = step.reshape(-1, step.shape[-1]), self.t.reshape(-1, 3)
+        turn = steps[:, :3]
+        shift = steps[:, 3:6] + turn[:, _NEXT] * t[:, _LAST] - turn[:, _LAST] * t[:, _NEXT]
+        depth = np.where(t[:, 2] > 0.7 * np.abs(t).max(axis=1), t[:, 2], np.inf)
+        farther = np.minimum(shift[:, 2] / depth, 2.0)
+        shift[:, 2] *= 1 + farther * (0.5 + farther / 6)
+        R = rotations_from_vectors(turn).reshape(self.R.shape) @ self.R
+        return Pose(R, (t + shift).reshape(self.t.shape))
+
+
+_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """What is believed of the camera before any keyframe. Each part carries its own prior.
+
+    Attributes:
+        mean, covariance: of the first CAMERA unknowns.
+        held: which of them stay as they are: a calibration, no skew, a global shutter.
+        rigid_world: whether the world is the rigid fit of the built parts to the drawn ones. If
+            not, the parts' priors and the exact points decide where it is.
+    """
+
+    mean: Array
+    covariance: Array
+    held: Mask
+    rigid_world: bool = True
+
+    def holding(self, which: int | slice, held: bool) -> "Prior":
+        mask = self.held.copy()
+        mask[which] = held
+        return replace(self, held=mask)
+
+    def on(self, parts: Parts) -> tuple[Array, Array, Mask]:
+        """The whole vector's mean, its information matrix, and which unknowns are free."""
+        size = CAMERA + TERMS * len(parts)
+        information, free = np.zeros((size, size)), np.zeros(size, dtype=bool)
+        blocks = [self.covariance] + [part.covariance for part in parts.each]
+        start = 0
+        for block in blocks:
+            varies = block.diagonal() > 0
+            where = start + np.flatnonzero(varies)
+            information[np.ix_(where, where)] = scaled_inverse(block[np.ix_(varies, varies)])
+            free[where], start = True, start + len(block)
+        free[:CAMERA] &= ~self.held
+        mean = np.concatenate([self.mean, *(part.mean for part in parts.each)])
+        if self.rigid_world and len(parts):
+            # The priors keep their say on the target's shape, and lose it on where the whole is.
+            whole, gauge, shape = parts.as_a_whole, parts.gauge, information[CAMERA:, CAMERA:]
+            pull = shape @ whole
+            shape -= pull @ scaled_inverse(whole.T @ pull) @ pull.T
+            shape += gauge.T @ gauge / _GAUGE_RAD**2
+            mean[CAMERA:] -= whole @ np.linalg.solve(gauge @ whole, gauge @ mean[CAMERA:])
+        return mean, information, free
+
+
+def scaled_inverse(symmetric: Array) -> Array:
+    """The inverse of a positive definite matrix whose unknowns are in very different units."""
+    scale = 1 / np.sqrt(symmetric.diagonal())
+    scales = np.outer(scale, scale)
+    inverse = np.linalg.inv(symmetric * scales) * scales
+    return (inverse + inverse.T) / 2

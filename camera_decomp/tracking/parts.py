@@ -1,0 +1,169 @@
+"""The target as it was really built: a small rigid motion and a bow for each part."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..geometry.arrays import Array, Mask
+from ..geometry.rotations import cross_matrices, rotations_from_vectors
+
+TERMS = 9  # a turn about the pivot, a shift, and three of a bow
+# A careful hand's standard deviations. The second and third are shares of a part's RMS radius,
+# and the last of its distance from the nearest other part, which somebody had to measure.
+TURN_RAD, _SHIFT, _BOW, _TAPE = 0.02, 0.022, 0.006, 0.003
+_FEWEST_TO_BOW, _FLAT = 9, 0.1
+_MOST_POINTS = 1024
+_KEY = np.array([1.0, 0.7548776662466927, 0.5698402909980532])  # no grid makes these collide
+
+
+def point_keys(xyz: Array) -> Array:
+    """A number (N,) for each point, by which it is known from frame to frame."""
+    return xyz[:, 0] + xyz[:, 1] * _KEY[1] + xyz[:, 2] * _KEY[2]
+
+
+def default_sigmas(radius: float, apart: float = 0.0) -> tuple[float, float]:
+    """How far from its drawing a part is likely to be, on each axis: a length and an angle."""
+    return float(np.hypot(_SHIFT * radius, _TAPE * apart)), TURN_RAD
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Points that move together, and the prior on how far they have.
+
+    Attributes:
+        points: (N, 3) those seen so far, as drawn.
+        axes: (3, 3) two rows in the part's plane, then its normal.
+        sigmas: of its position and angle before anything was seen; `stated` if a file gave them.
+        mean, covariance: the prior on its TERMS. A term with no variance is held.
+        settled: whether that prior came from earlier views, which ties it to this pivot.
+    """
+
+    id: int
+    points: Array
+    pivot: Array
+    axes: Array
+    radius: float
+    sigmas: tuple[float, float]
+    stated: bool
+    mean: Array
+    covariance: Array
+    settled: bool = False
+
+    @classmethod
+    def drawn(
+        cls, part_id: int, points: Array, sigmas: tuple[float, float], stated: bool = False
+    ) -> "Part":
+        pivot = points.mean(axis=0)
+        variances, axes = np.linalg.eigh((points - pivot).T @ (points - pivot) / len(points))
+        radius = float(np.sqrt(abs(variances.sum()))) or sigmas[0]
+        bows = len(points) >= _FEWEST_TO_BOW and variances[0] < _FLAT**2 * variances[1]
+        shift, turn = sigmas
+        bow = bows * _BOW * radius * min(turn / TURN_RAD, 1.0)
+        covariance = np.diag(np.repeat([turn, shift, bow], 3) ** 2)
+        mean = np.zeros(TERMS)
+        return cls(part_id, points, pivot, axes.T[::-1], radius, sigmas, stated, mean, covariance)
+
+    def with_points(self, points: Array) -> "Part":
+        """This part, now that `points` have been seen on it too."""
+        both = np.vstack([self.points, points])
+        _, first = np.unique(point_keys(both), return_index=True)
+        if len(first) == len(self.points) or len(self.points) >= _MOST_POINTS:
+            return self
+        if self.settled:
+            return replace(self, points=both[first])
+        grown = Part.drawn(self.id, both[first], self.sigmas, self.stated)
+        if self.stated:
+            return grown
+        sigmas = max(self.sigmas, default_sigmas(grown.radius))
+        return Part.drawn(self.id, grown.points, sigmas)
+
+
+class Parts:
+    """Several parts, in the order of their ids, stacked for arithmetic."""
+
+    def __init__(self, parts: Iterable[Part] = ()) -> None:
+        self.each = tuple(sorted(parts, key=lambda part: part.id))
+        self.ids = np.array([part.id for part in self.each], dtype=np.int64)
+        self.pivots = np.reshape([part.pivot for part in self.each], (-1, 3))
+        self._normals = np.reshape([part.axes[2] for part in self.each], (-1, 3))
+        self._across = np.reshape([p.axes[:2] / p.radius for p in self.each], (-1, 2, 3))
+        self._mounted: tuple[bytes, Mounting] | None = None
+
+    def __len__(self) -> int:
+        return len(self.each)
+
+    def slots(self, ids: Array) -> Array:
+        """Each id's place here, or -1."""
+        if not self.each:
+            return np.full(len(ids), -1)
+        slots = np.minimum(self.ids.searchsorted(ids), len(self.ids) - 1)
+        return np.where(self.ids[slots] == ids, slots, -1)
+
+    def mount(self, xyz: Array, ids: Array) -> "Mounting":
+        """The last one is kept, since frame after frame shows the same points."""
+        key = xyz.tobytes() + ids.tobytes()
+        if self._mounted is None or self._mounted[0] != key:
+            self._mounted = key, Mounting(self, xyz, self.slots(ids))
+        return self._mounted[1]
+
+    @cached_property
+    def as_a_whole(self) -> Array:
+        """(TERMS * P, 6): the terms of a small turn and shift of all the parts together."""
+        terms = np.zeros((len(self), TERMS, 6))
+        terms[:, :6] = np.eye(6)
+        terms[:, 3:6, :3] = -cross_matrices(self.pivots - self.pivots.mean(axis=0))
+        return terms.reshape(-1, 6)
+
+    @cached_property
+    def gauge(self) -> Array:
+        """(6, TERMS * P): the turn and shift of the rigid fit of all the built points to the drawn.
+
+        The shift is that of the points' mean, in units of their RMS radius.
+        """
+        xyz = np.vstack([part.points for part in self.each])
+        slots = np.repeat(np.arange(len(self)), [len(part.points) for part in self.each])
+        by_terms = Mounting(self, xyz, slots).place(np.zeros((len(self), TERMS)))[1]
+        centred = xyz - xyz.mean(axis=0)
+        radius = np.sqrt((centred**2).sum(axis=1).mean()) or 1.0
+        rigid = np.concatenate(
+            [-cross_matrices(centred), np.tile(radius * np.eye(3), (len(xyz), 1, 1))], axis=2
+        )
+        moments = np.zeros((len(self), 6, TERMS))
+        np.add.at(moments, slots, rigid.swapaxes(1, 2) @ by_terms)
+        flat = rigid.reshape(-1, 6)
+        # The ridge serves while the points seen are all on one line.
+        moments[:, :3, :3] += np.eye(3) * 1e-6 * radius**2 / len(self)
+        normal = flat.T @ flat + np.diag([1.0, 1, 1, 0, 0, 0]) * 1e-6 * radius**2
+        return np.linalg.solve(normal, np.hstack(list(moments)))
+
+
+class Mounting:
+    """Points fixed to their parts: all that stays the same while the parts move."""
+
+    def __init__(self, parts: Parts, xyz: Array, slots: Array) -> None:
+        self.slots = slots
+        self._moves: Mask = slots >= 0
+        self._arms = (xyz - parts.pivots[slots]) * self._moves[:, None]
+        a, b = (parts._across[slots] @ self._arms[:, :, None])[:, :, 0].T
+        # Centred, so that a bow moves a square board's middle and rim opposite ways.
+        bulges = np.column_stack([a * a - 0.5, a * b, b * b - 0.5]) * self._moves[:, None]
+        self._by_terms = np.zeros((len(xyz), 3, TERMS))
+        self._by_terms[self._moves, :, 3:6] = np.eye(3)
+        self._by_terms[:, :, 6:] = parts._normals[slots][:, :, None] * bulges[:, None]
+        self._placed: tuple[Array, tuple[Array, Array]] | None = None
+
+    def place(self, terms: Array) -> tuple[Array, Array]:
+        """How far (N, 3) the points lie from the drawing, and the derivatives (N, 3, TERMS)."""
+        if self._placed is None or self._placed[0] is not terms:
+            self._placed = terms, self._place(terms)
+        return self._placed[1]
+
+    def _place(self, terms: Array) -> tuple[Array, Array]:
+        own, turns = terms[self.slots], rotations_from_vectors(terms[:, :3])[self.slots]
+        bowed = self._arms[:, :, None] + self._by_terms[:, :, 6:] @ own[:, 6:, None]
+        arms = (turns @ bowed)[:, :, 0]
+        by_terms = self._by_terms.copy()
+        by_terms[:, :, :3] = cross_matrices(-arms)
+        return arms - self._arms + own[:, 3:6] * self._moves[:, None], by_terms

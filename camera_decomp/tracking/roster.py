@@ -1,0 +1,107 @@
+"""Which of the target's parts are being learned. A map may have thousands; a room shows a few."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.arrays import Array, Mask
+from .belief import Belief, block
+from .parts import Part, Parts, default_sigmas
+from .sighting import Sighting
+
+MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 24, 48, 2048
+_FRAMES_ASTRAY = 10
+
+
+def nearest_parts(uv: Array, ids: Array) -> Mask:
+    """The rows of exact points, and of the MOST_IN_VIEW parts that look largest."""
+    names, slots, counts = np.unique(ids, return_inverse=True, return_counts=True)
+    squares = sum(np.bincount(slots, c * c) - np.bincount(slots, c) ** 2 / counts for c in uv.T)
+    largest = np.argsort(-np.where(names < 0, np.inf, squares), kind="stable")[:MOST_IN_VIEW]
+    return np.isin(slots, largest)
+
+
+class Roster:
+    """The active parts are in the model. The others rest, with what was learned of each.
+
+    `astray` counts, for each part in view, the frames in a row in which it fitted nowhere.
+    """
+
+    def __init__(self) -> None:
+        self.active: dict[int, Part] = {}
+        self.resting: dict[int, Part] = {}
+        self.astray: dict[int, int] = {}
+        self._anchored = False
+
+    @property
+    def rigid_world(self) -> bool:
+        """False once something else says where the world is: exact points, or a map's own file."""
+        return not (self._anchored or self.resting)
+
+    def in_view(self, sighting: Sighting, sigmas: Array | None) -> list[Part]:
+        """The parts that a sighting shows. `sigmas` (N, 2) are those stated for its points."""
+        shown = {i: sighting.parts == i for i in np.unique(sighting.parts).tolist() if i >= 0}
+        middles = np.reshape([sighting.xyz[rows].mean(axis=0) for rows in shown.values()], (-1, 3))
+        parts = []
+        for (part_id, rows), middle in zip(shown.items(), middles):
+            part = self.active.get(part_id) or self.resting.get(part_id)
+            if part is None:
+                gaps = np.sort(np.linalg.norm(middles - middle, axis=1))
+                stated = np.full(2, np.nan) if sigmas is None else sigmas[rows][0]
+                part = _new(part_id, sighting.xyz, rows, gaps[1:2].sum(), stated)
+            parts.append(part)
+        return parts
+
+    def admit(self, sighting: Sighting, shown: Parts) -> bool:
+        """Take in a keyframe's points, which lie on `shown`. Returns whether any is new."""
+        grown = False
+        self._anchored |= bool(len(shown) and (sighting.parts < 0).any())
+        for part in shown.each:
+            points = sighting.xyz[sighting.parts == part.id]
+            if len(points):
+                was = self.active.get(part.id)
+                known = was or self.resting.pop(part.id, None)
+                if known is None:
+                    part = Part.drawn(part.id, points, part.sigmas, part.stated)
+                self.active[part.id] = known.with_points(points) if known else part
+                self._anchored |= part.stated
+                grown |= self.active[part.id] is not was
+        return grown
+
+    def crowded_by(self, shown: Parts) -> bool:
+        return len(self.active.keys() | set(shown.ids.tolist())) > MOST_ACTIVE
+
+    def settle(self, belief: Belief, doubt: float) -> None:
+        """Make what is believed of each part its prior, with `doubt` times the variance."""
+        for slot, part in enumerate(belief.model.parts.each):
+            covariance = doubt * belief.covariance[block(slot), block(slot)]
+            covariance += 1e-6 * np.diag(part.covariance.diagonal())
+            self.active[part.id] = replace(
+                part, mean=belief.model.terms[slot].copy(), covariance=covariance, settled=True
+            )
+
+    def loosen(self, part_id: int, covariance: Array) -> None:
+        part = self.active[part_id]
+        self.active[part_id] = replace(part, covariance=part.covariance + covariance, settled=True)
+
+    def rest_all_but(self, shown: Parts) -> None:
+        for part_id in sorted(self.active.keys() - set(shown.ids.tolist())):
+            self.resting[part_id] = self.active.pop(part_id)
+        for part_id in list(self.resting)[:-_MOST_RESTING]:
+            del self.resting[part_id]
+
+    def note_inliers(self, ids: Array, inliers: Mask) -> None:
+        lost = set(ids[~inliers].tolist()) - set(ids[inliers].tolist()) - {-1}
+        self.astray = {part_id: self.astray.get(part_id, 0) + 1 for part_id in sorted(lost)}
+
+    @property
+    def strays(self) -> tuple[int, ...]:
+        return tuple(part for part, frames in self.astray.items() if frames >= _FRAMES_ASTRAY)
+
+
+def _new(part_id: int, xyz: Array, rows: Mask, apart: float, stated: Array) -> Part:
+    spread = xyz[rows] if np.count_nonzero(rows) >= 3 else xyz
+    usual = default_sigmas(float(np.sqrt(spread.var(axis=0).sum())), apart)
+    given = np.isfinite(stated) & (stated >= 0)
+    shift, turn = np.where(given, stated, usual).tolist()
+    return Part.drawn(part_id, xyz[rows], (shift, turn), bool(given.any()))

@@ -1,0 +1,138 @@
+"""One camera at one image size: each frame is located, learned from, and reported."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from ..geometry.lens import Lens
+from ..geometry.view import View
+from . import status
+from .belief import Belief, block
+from .estimate import Estimate, Report
+from .learner import Learner
+from .lenses import Sensor
+from .locator import Locator
+from .model import READOUT
+from .parts import Parts
+from .search import NO_FIT
+from .shutter import Motion
+from .sighting import Sighting
+from .status import LensStatus, TargetStatus
+
+_RECENT_S = 1.0
+_KNOWN_READOUT_S = 0.003
+_MISFIT_PX, _MISFIT_FACTOR = 1.5, 4.0  # a residual this large, and this far from independent
+
+
+class Session:
+    """`first` is the first view; the other arguments are Learner's."""
+
+    def __init__(
+        self,
+        image_size: tuple[int, int] | None,
+        first: View,
+        calibration: Lens | None,
+        trusted: bool,
+        readout_s: float | None,
+    ) -> None:
+        sensor = Sensor(image_size, first.uv, first.pixel)
+        motion = None if readout_s is None or image_size is None else Motion(image_size[1])
+        self.learner = Learner(sensor, calibration, trusted, readout_s)
+        self._locator, self._calibration = Locator(sensor, motion), calibration
+        self._stamp: float | None = None
+        self._described: tuple[Belief, TargetStatus] | None = None
+
+    @property
+    def has_seen(self) -> bool:
+        return self._stamp is not None
+
+    def update(
+        self, view: View, ids: Array, sigmas: Array | None, stamp: float, part_count: int, limit: float
+    ) -> Estimate:
+        learner, locator = self.learner, self._locator
+        gap_s = _RECENT_S if self._stamp is None else stamp - self._stamp
+        if not 0 <= gap_s < _RECENT_S:
+            locator.forget()
+        sighting = Sighting.still(view.world, view.uv, ids, view.pixel, view.origin)
+        found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp)
+        report = Report(found, view, self._calibration if learner.calibrated else None)
+        was_unsure = learner.young or found.cause is not None
+        if found.cause is None:
+            found = replace(found, fit=report.fit)
+        if learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S) and was_unsure:
+            with suppress(*NO_FIT):  # the model has moved far enough to be worth asking again
+                locator.start_from(found.fit)
+                found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp)
+                report = Report(found, view, self._calibration if learner.calibrated else None)
+        self._stamp = stamp
+        try:
+            world = self._world_doubt(report.fit.model.parts, view, sigmas, part_count)
+            estimate = report.estimate(learner.drift, world, limit)
+        finally:
+            locator.remember(found.fit, stamp)
+            if learner.roster.astray or found.fit.count < len(ids):
+                learner.roster.note_inliers(ids, found.fit.inliers)
+        learned = self._learned()
+        return replace(estimate, readout_s=learned.readout_s, target_error=learned.error)
+
+    def _world_doubt(
+        self, shown: Parts, view: View, sigmas: Array | None, part_count: int
+    ) -> tuple[float, float]:
+        """The variances of a shift and a turn that the parts in view have in common.
+
+        No view can reveal those. A survey's errors are alike in neighbouring tags; and the rigid
+        fit of the parts that have been seen is not quite that of them all.
+        """
+        roster = self.learner.roster
+        if sigmas is not None and np.isfinite(sigmas).all(axis=1).any():
+            shift, turn = (sigmas[np.isfinite(sigmas).all(axis=1)] ** 2).mean(axis=0).tolist()
+            return shift, min(turn, shift / view.scale**2)
+        seen = max(len(roster.active), len(shown))
+        total = max(part_count, seen + len(roster.resting))
+        if not len(shown) or total == seen:
+            return 0.0, 0.0
+        shift, turn = np.mean([part.sigmas for part in shown.each], axis=0) ** 2
+        share = 1 / seen - 1 / total
+        return share * shift, share * (turn if seen < 3 else min(turn, shift / view.scale**2))
+
+    def _learned(self) -> TargetStatus:
+        belief = self.learner.belief
+        if self._described is None or self._described[0] is not belief:
+            model = belief.model
+            sigma = math.sqrt(belief.covariance[READOUT, READOUT] + belief.unsure[READOUT] ** 2)
+            known = 0 < sigma < _KNOWN_READOUT_S or model.readout_s
+            self._described = belief, TargetStatus(
+                status.target_error(model),
+                model.readout_s if known else None,
+                tuple(status.folds(belief)),
+                status.most_misplaced(model),
+            )
+        return self._described[1]
+
+    @property
+    def target_status(self) -> TargetStatus:
+        learner = self.learner
+        return self._learned()._replace(strays=learner.roster.strays, knocked=tuple(learner.knocked))
+
+    @property
+    def lens_status(self) -> LensStatus:
+        learner, solution, misfit_px = self.learner, self.learner.solution, None
+        if solution is not None and len(solution.counts) > 2:
+            rms = math.sqrt(2 * solution.variances.mean())
+            alike = solution.correlation.shared * solution.counts.mean()
+            misfit_px = rms if rms > _MISFIT_PX and alike > _MISFIT_FACTOR else None
+        if learner.calibrated:
+            return LensStatus("calibration", misfit_px=misfit_px)
+        sigma = learner.belief.focal_sigma
+        return LensStatus("learned", None, sigma, learner.frames, learner.lens_changes, misfit_px)
+
+    def measure(self, part_id: int, xyz: Array) -> tuple[Array, float, float] | None:
+        belief, resting = self.learner.belief, self.learner.roster.resting.get(part_id)
+        model, slot = belief.model, int(belief.model.parts.slots(np.array([part_id]))[0])
+        if slot >= 0:
+            covariance = belief.covariance[block(slot), block(slot)]
+            return status.measured(model, model.parts.each[slot], model.terms[slot], covariance, xyz)
+        return resting and status.measured(model, resting, resting.mean, resting.covariance, xyz)

@@ -1,0 +1,75 @@
+"""How each point is moving across the image, which a rolling shutter turns into an error."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.arrays import Array, Mask
+from ..geometry.linear import solve
+from .sighting import Sighting
+
+LONGEST_GAP_S = 0.21  # a hand changes its course too much in any longer
+_LONGEST_JUMP = 0.25  # of the image's height
+_USUAL_SPEED = 0.2  # image heights a second, where nothing better is known
+_MEMORY = 0.9
+
+
+class Motion:
+    """Compares each frame's pixels with the last one's. No model is involved, so none can lag."""
+
+    def __init__(self, height: int) -> None:
+        self._height = height
+        self._last: tuple[float, Array, Array] | None = None  # stamp, sorted keys, pixels
+        self._twist: tuple[float, Array] | None = None  # the interval before, and its motion
+        self._mean_square_miss = 0.0
+        self._found: tuple[tuple[float, Array], float] | None = None
+
+    def timed(self, sighting: Sighting, stamp: float, rolling: bool) -> Sighting:
+        """With its rows' delays, and its velocities as yet unknown.
+
+        Photographs taken apart are thought to be still, unless the shutter is known to be `rolling`.
+        """
+        apart = self._last is not None and not 0 < stamp - self._last[0] <= LONGEST_GAP_S
+        speed = _USUAL_SPEED * self._height if rolling or not apart else 0.0
+        delays = ((sighting.uv[:, 1] + 0.5) / self._height - 0.5).clip(-0.5, 0.5)
+        self._found = None
+        return replace(sighting, delays=delays, speed_sigma=speed)
+
+    def moving(self, sighting: Sighting, stamp: float, by_pose: Array, inliers: Mask) -> Sighting:
+        """With its velocities, if the last frame shows them. `by_pose` is (N, 2, 6)."""
+        if self._last is None or not 0 < (gap_s := stamp - self._last[0]) <= LONGEST_GAP_S:
+            return sighting
+        _, keys, uv = self._last
+        places = np.minimum(keys.searchsorted(sighting.keys), len(keys) - 1)
+        both = inliers & (keys[places] == sighting.keys)
+        moves = (sighting.uv[both] - uv[places[both]]).ravel()
+        if len(moves) < 8:
+            return sighting
+        # Fitting a rigid motion takes out most of the noise, and serves points that are new.
+        rows = by_pose[both].reshape(-1, 6)
+        twist = solve(rows.T @ rows, moves @ rows)
+        left = moves - rows @ twist
+        reach = math.sqrt(moves @ moves / len(moves))
+        if not (reach < _LONGEST_JUMP * self._height and left @ left < len(moves) * (2 + 0.2 * reach) ** 2):
+            return sighting
+        twist = now = twist / gap_s
+        miss = (0.5 * reach / gap_s) ** 2
+        if self._twist is not None:
+            # That is the motion half a frame ago: carry it on, and doubt it by as much.
+            before_s, before = self._twist
+            ahead = (twist - before) * gap_s / (gap_s + before_s)
+            now, change = twist + _CARRY * ahead, rows @ ahead
+            miss = float(change @ change) / len(change)
+            miss = max(miss, _MEMORY * self._mean_square_miss + (1 - _MEMORY) * miss)
+        self._found = (gap_s, twist), miss
+        return replace(sighting, velocities=by_pose @ now, speed_sigma=_DOUBT * math.sqrt(miss))
+
+    def remember(self, sighting: Sighting, stamp: float, inliers: Mask) -> None:
+        keys = sighting.keys[inliers]
+        order = keys.argsort()
+        self._last = stamp, keys[order], sighting.uv[inliers][order]
+        had, self._twist = self._twist, self._found and self._found[0]
+        if had and self._found:
+            self._mean_square_miss += (1 - _MEMORY) * (self._found[1] - self._mean_square_miss)
+_CARRY, _DOUBT = 1.0, 1.0

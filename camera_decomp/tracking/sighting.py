@@ -1,0 +1,82 @@
+"""One view as the model takes it, and its residuals under a model."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..geometry.arrays import Array, Mask
+from .model import CAMERA, OWN, Model
+from .noise import smooth_shapes
+from .parts import TERMS, point_keys
+
+# The columns of `linearise`: the view's own unknowns, the camera's, the point's part's, residual.
+PART, RESIDUAL = OWN + CAMERA, OWN + CAMERA + TERMS
+
+
+@dataclass(frozen=True, eq=False)
+class Sighting:
+    """Drawn points `xyz` (N, 3) and their pixels `uv` (N, 2).
+
+    Attributes:
+        parts: (N,) integers; a negative one marks an exact point.
+        origin: a world point among them, which the view's pose is measured from.
+        pixel: 1, or the length that stands for a pixel in normalised image coordinates.
+        delays: (N,) when each was exposed, in readouts after the middle row.
+        velocities: (N, 2) how each moves, in pixels a second; zero where that is not known.
+        speed_sigma: how far those may be wrong, in pixels a second.
+    """
+
+    xyz: Array
+    uv: Array
+    parts: Array
+    origin: Array
+    pixel: float
+    delays: Array
+    velocities: Array
+    speed_sigma: float
+
+    @classmethod
+    def still(
+        cls, xyz: Array, uv: Array, parts: Array, pixel: float = 1.0, origin: Array | None = None
+    ) -> "Sighting":
+        """A view in which nothing moves."""
+        origin = np.sort(xyz, axis=0)[len(xyz) // 2] if origin is None else origin
+        zeros = np.zeros(len(xyz)), np.zeros((len(xyz), 2))
+        return cls(xyz, uv, parts, origin, pixel, *zeros, 0.0)
+
+    def __len__(self) -> int:
+        return len(self.xyz)
+
+    def only(self, rows: Array | Mask) -> "Sighting":
+        names = ("xyz", "uv", "parts", "delays", "velocities")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    @cached_property
+    def keys(self) -> Array:
+        return point_keys(self.xyz)
+
+    @cached_property
+    def smooth_shapes(self) -> Array:
+        return np.linalg.qr(smooth_shapes(self.uv))[0]
+
+    @cached_property
+    def sweep(self) -> Array:
+        """(N, 2): how far each pixel is moved by each second of readout."""
+        return self.delays[:, None] * self.velocities
+
+
+def linearise(model: Model, optical: Array, uv: Array, sweep: Array, sway: Array) -> Array:
+    """(N, 2, RESIDUAL + 1): each pixel's derivatives, then its residual.
+
+    `sway` (N,) is the turn that each point's row suffers for one standard deviation of error in
+    the view's rate of turn. The part's columns are left for the caller to fill.
+    """
+    predicted, jacobian = model.lens.project_with_jacobian(optical)
+    rows = np.zeros((len(uv), 2, RESIDUAL + 1))
+    rows[:, :, :6] = jacobian[:, :, :6]
+    rows[:, :, 6:OWN] = jacobian[:, :, :3] * sway[:, None, None]
+    rows[:, :, OWN : PART - 1] = jacobian[:, :, 6:]
+    rows[:, :, PART - 1] = sweep
+    rows[:, :, RESIDUAL] = uv - predicted - model.readout_s * sweep
+    return rows

@@ -1,0 +1,304 @@
+"""Least squares over whole views: Levenberg-Marquardt, a robust loss, and poses eliminated."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from . import noise
+from .equations import Equations, Layout
+from .model import OWN, Model, Pose, Prior, scaled_inverse
+from .parts import Mounting, Parts
+from .sighting import PART, RESIDUAL, Sighting, linearise
+
+_ROBUST = 12.0  # squared error, in variances, past which a point's pull weakens; 0.25% of good ones
+_POOLED_WEIGHT = 10.0  # degrees of freedom for which the other views speak of one view's noise
+_SETTLED = 0.3  # a step that promises less chi-square than this is the last
+_LONGEST_STEP = 0.5  # radians, or in the logarithm of the focal length
+_UNDETERMINED_PX = 1e6
+
+
+class Views:
+    """Sightings stacked for arithmetic. Several solvers may share one."""
+
+    def __init__(self, sightings: Sequence[Sighting], parts: Parts) -> None:
+        def stacked(name: str) -> Array:
+            return np.concatenate([getattr(sighting, name) for sighting in sightings])
+
+        self.sightings, self.parts, self.pixel = sightings, parts, sightings[0].pixel
+        self.counts = np.array([len(sighting) for sighting in sightings])
+        self.starts = np.cumsum(self.counts) - self.counts
+        self.of = np.repeat(np.arange(len(sightings)), self.counts)
+        xyz, slots = stacked("xyz"), parts.slots(stacked("parts"))
+        self.xyz = xyz - np.array([sighting.origin for sighting in sightings])[self.of]
+        self.uv, self.sweep = stacked("uv"), stacked("sweep")
+        speeds = np.array([sighting.speed_sigma for sighting in sightings])
+        self.unsure_sweep = stacked("delays") * speeds[self.of]
+        self.points = np.unique(stacked("keys"), return_inverse=True)[1]
+        self.mounting = Mounting(parts, xyz, slots) if len(parts) else None
+        self.layout = Layout(self.of, slots, len(parts))
+        self.freedom = 2.0 * self.counts - 6
+
+    def sums(self, values: Array) -> Array:
+        return np.add.reduceat(values, self.starts)
+
+    @cached_property
+    def shapes(self) -> Array:
+        """(N, 10): each view's smooth shapes, orthonormal; zero for a view too small for any."""
+        shapes = np.zeros((len(self.uv), 10))
+        for start, sighting in zip(self.starts, self.sightings):
+            if len(sighting) >= 8:
+                shapes[start : start + len(sighting), : 10 if len(sighting) >= 24 else 6] = (
+                    sighting.smooth_shapes
+                )
+        return shapes
+
+
+class Correlation(NamedTuple):
+    """A view of n points counts for `repeats * (1 + shared * n)` times less than if independent.
+
+    `shared` is for errors that go together within a view, `repeats` for those that return at the
+    same point in other views.
+    """
+
+    shared: float = 0.0
+    repeats: float = 1.0
+
+    def factors(self, counts: Array) -> Array:
+        return self.repeats * (1 + self.shared * counts)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """The model and the poses that best explain the views.
+
+    Attributes:
+        covariance: of the model's vector; zero where it is held.
+        information, gradient: of the views and the prior together, held unknowns included.
+        pixels: a few dozen of the views' pixels, to show where the lens has been seen through.
+        errors: (N, 2) every view's residuals in turn, in pixels.
+        variances: (K,) of each view's pixel coordinates.
+        strain: the chi-square by which the model departs from its prior.
+    """
+
+    model: Model
+    prior: Prior
+    poses: Pose
+    covariance: Array
+    information: Array
+    gradient: Array
+    pixels: Array
+    errors: Array
+    variances: Array
+    freedom: Array
+    counts: Array
+    correlation: Correlation
+    strain: float
+
+    def cost(self, correlation: Correlation) -> float:
+        """A chi-square, up to a constant, that compares solutions of the same views."""
+        misfit = self.freedom * np.log(self.variances) / correlation.factors(self.counts)
+        return float(misfit.sum()) + self.strain
+
+    def if_freed(self, unknowns: Array) -> tuple[float, Array, Array]:
+        """The chi-square gained by freeing held `unknowns`; the vector's step; its covariance."""
+        free = self.covariance.diagonal() > 0
+        free[unknowns] = True
+        covariance = np.zeros_like(self.covariance)
+        covariance[np.ix_(free, free)] = scaled_inverse(self.information[np.ix_(free, free)])
+        step = covariance @ self.gradient
+        return float(step @ self.gradient), step, covariance
+
+
+class _State(NamedTuple):
+    model: Model
+    poses: Pose
+    sways: Array
+
+
+class Solver:
+    """Call `step` until it returns true, or `solve`. Raises LinAlgError on a degenerate view.
+
+    Each view's noise is measured from its own residuals, so a bad view counts for little.
+    `model.parts` must be `views.parts`, and `poses` a stack with one for each view.
+    """
+
+    def __init__(
+        self,
+        views: Views,
+        model: Model,
+        poses: Pose,
+        prior: Prior,
+        correlation: Correlation | None = None,
+        most_steps: int = 40,
+    ) -> None:
+        self.views, self._prior, self._steps_left = views, prior, most_steps
+        self._mean, self._restraint, self._free = prior.on(model.parts)
+        self._now = self._base = _State(model, poses, np.zeros((len(views.counts), 3)))
+        self._correlation = correlation or Correlation()
+        self._sway = views.unsure_sweep * model.readout_s / model.lens.K.item(0)
+        self._damping, self._base_cost, self._absorbed = 0.0, math.inf, 0.0
+        self._weights, self._measured = np.ones(len(views.uv)), 0
+        self._variances: Array | None = None
+
+    def solve(self) -> Solution:
+        while not self.step():
+            pass
+        return self.solution()
+
+    def step(self) -> bool:
+        """One linearisation of every view. Returns whether that was the last."""
+        self._steps_left -= 1
+        rows, seen = self._linearise(self._now)
+        squares = np.where(seen, (rows[:, :, RESIDUAL] ** 2).sum(axis=1), _UNDETERMINED_PX)
+        if self._variances is None or self._cost(self._now, squares) < self._base_cost:
+            self._base, self._errors = self._now, rows[:, :, RESIDUAL].copy()
+            self._reweigh(squares)
+            self._base_cost = self._cost(self._base, squares)
+            self._grams = self.views.layout.grams(rows, self._weights * seen)
+            self._damping = self._damping / 10 if self._damping > 1e-6 else 0.0
+        else:
+            self._damping = max(10 * self._damping, 1e-5)
+        settled = self._propose() < _SETTLED or self._damping > 1e3
+        if settled and self._steps_left > 0 and self._measure_correlation():
+            self._base_cost, settled = math.inf, False
+        self._trust_step = settled
+        return settled or self._steps_left <= 0
+
+    def solution(self) -> Solution:
+        """Once `step` has returned true."""
+        assert self._variances is not None
+        state = self._now if self._trust_step else self._base
+        if not self._trust_step:
+            self._measure_correlation(apply=True)
+        equations = Equations(self.views.layout, self._grams, self._base.sways)
+        information = equations.information + self._restraint
+        offset = self._mean - state.model.vector
+        moved = state.model.vector - self._base.model.vector
+        gradient = equations.gradient - equations.information @ moved + self._restraint @ offset
+        free = np.ix_(self._free, self._free)
+        covariance = np.zeros_like(information)
+        covariance[free] = scaled_inverse(information[free])
+        return Solution(
+            model=state.model,
+            prior=self._prior,
+            poses=state.poses,
+            covariance=covariance,
+            information=information,
+            gradient=np.where(self._free, 0.0, gradient),
+            pixels=self.views.uv[:: len(self.views.uv) // 41 + 1],
+            errors=self._errors,
+            variances=self._variances,
+            freedom=self.views.freedom,
+            counts=self.views.counts,
+            correlation=self._correlation,
+            strain=self._strain(state),
+        )
+
+    def _linearise(self, state: _State) -> tuple[Array, Array]:
+        views, xyz = self.views, self.views.xyz
+        R = state.poses.R[views.of]
+        if views.mounting is not None:
+            moves, by_terms = views.mounting.place(state.model.terms)
+            xyz = xyz + moves
+        optical = np.einsum("nij,nj->ni", R, xyz) + state.poses.t[views.of]
+        rows = linearise(state.model, optical, views.uv, views.sweep, self._sway)
+        if views.mounting is not None:
+            rows[:, :, PART:RESIDUAL] = rows[:, :, 3:6] @ R @ by_terms
+        rows[:, :, RESIDUAL] -= np.einsum("nij,nj->ni", rows[:, :, 6:OWN], state.sways[views.of])
+        seen = state.model.lens.sees(optical) & (np.abs(rows[:, :, RESIDUAL]).max(axis=1) < 1e9)
+        rows[~seen] = 0.0
+        return rows, seen
+
+    def _strain(self, state: _State) -> float:
+        offset = np.where(self._free, self._mean - state.model.vector, 0.0)
+        return float(offset @ self._restraint @ offset + np.vdot(state.sways, state.sways))
+
+    def _cost(self, state: _State, squares: Array) -> float:
+        return float(self._weights @ squares) + self._strain(state)
+
+    def _reweigh(self, squares: Array) -> None:
+        """Measure each view's noise, and weaken the points that lie far outside it."""
+        views = self.views
+        if self._variances is not None:
+            squares_kept = np.minimum(squares, 2 * _ROBUST * self._variances[views.of])
+        else:
+            squares_kept = np.minimum(squares, 10 * _ROBUST * np.median(squares))
+        total = views.freedom.sum()
+        spare = max(total - self._absorbed, 0.1)
+        own = views.sums(squares_kept) / views.freedom * (total / spare)
+        assumed = max(noise.ASSUMED_WEIGHT + 1 - spare, 0.0)
+        pooled = np.minimum(own, 9 * np.median(own)) @ views.freedom / total
+        pooled += assumed * ((noise.ASSUMED_PX * views.pixel) ** 2 - pooled) / (spare + assumed)
+        blend = (own * views.freedom + _POOLED_WEIGHT * pooled) / (views.freedom + _POOLED_WEIGHT)
+        blend *= 1 + 4 / (spare + assumed)  # few residuals measure their own variance poorly
+        self._variances = np.maximum(blend, noise.least_variance(views.counts, views.pixel) / 4)
+        variances = self._variances[views.of]
+        self._robust = 1 / np.maximum(squares / _ROBUST, variances)
+        self._weights = self._robust / self._correlation.factors(views.counts)[views.of]
+
+    def _propose(self) -> float:
+        """Step from the best state so far. Returns the fall in chi-square that it promises."""
+        base, free = self._base, self._free
+        equations = Equations(self.views.layout, self._grams, base.sways, self._damping)
+        offset = np.where(free, self._mean - base.model.vector, 0.0)
+        gradient = (equations.gradient + self._restraint @ offset)[free]
+        said = equations.information[np.ix_(free, free)]
+        normal = said + self._restraint[np.ix_(free, free)]
+        normal.flat[:: len(normal) + 1] += self._damping * np.abs(said.diagonal())
+        inverse = scaled_inverse(normal)
+        self._absorbed = float(np.vdot(inverse, said))
+        step = np.zeros(len(free))
+        step[free] = inverse @ gradient
+        own = equations.own_steps(step)
+        longest = max(np.abs(step[:2]).max(), np.median(np.abs(own[:, :3]).max(axis=1)))
+        share = _LONGEST_STEP / max(longest, _LONGEST_STEP)
+        own *= np.minimum(share, _LONGEST_STEP / (np.abs(own[:, :3]).max(axis=1) + 1e-300))[:, None]
+        self._now = _State(
+            base.model.moved(share * step), base.poses.moved(own), base.sways + own[:, 6:]
+        )
+        return float(step[free] @ gradient) + equations.pose_gain
+
+    def _measure_correlation(self, apply: bool = False) -> bool:
+        """Measure it from the residuals. Returns whether it changed enough to solve again."""
+        views, was = self.views, self._correlation
+        scaled = self._errors * np.sqrt(self._robust)[:, None]
+        self._correlation = Correlation(
+            _shared(views, scaled, self._absorbed), _repeats(views.points, scaled)
+        )
+        typical = views.counts.mean()
+        change = float(self._correlation.factors(typical) / was.factors(typical))
+        self._measured += 1
+        again = not apply and self._measured < 4 and not 0.5 < change < 2
+        if not again:
+            self._grams = self._grams / change
+        return again
+
+
+def _shared(views: Views, scaled: Array, absorbed: float) -> float:
+    """Correlation.shared, from residuals that have been scaled to a variance of 1."""
+    large = views.counts >= 8
+    if not large.any():
+        return 0.0
+    counts = views.counts[large]
+    shapes = np.where(counts >= 24, 20, 12).sum()
+    smooth = float((views.sums(views.shapes[:, :, None] * scaled[:, None]) ** 2).sum())
+    total = float(views.sums((scaled**2).sum(axis=1))[large].sum())
+    rough = max(total - smooth, 1e-9) / (2 * counts.sum() - shapes)
+    freedom, typical = max(shapes - 6 * len(counts) - absorbed, 0.0), counts.mean()
+    unmeasured = rough * (1 + (typical / noise.INDEPENDENT_POINTS - 1) / noise.REDNESS)
+    smooth = (smooth * min(freedom, 1.0) + 2 * unmeasured) / (freedom + 2)
+    shared = noise.excess(smooth, rough, freedom) if freedom > 3 else max(smooth - rough, 0.0)
+    own = max(total / (2 * counts.sum() - 6 * len(counts)), rough)
+    return max((rough + noise.REDNESS * shared) / own - 1, 0.0) / typical
+
+
+def _repeats(points: Array, scaled: Array) -> float:
+    """Correlation.repeats: errors that return at a point add up, where others cancel."""
+    sums = np.array([np.bincount(points, column) for column in scaled.T])
+    ratio = float((sums**2).sum() / max((scaled**2).sum(), 1e-9))
+    return max(ratio - 1.5 * math.sqrt(1 / sums.shape[1]), 1.0)

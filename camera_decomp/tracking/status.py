@@ -1,0 +1,117 @@
+"""What has been learned, as plain values for diagnostics and for saving."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from ..geometry.rotations import rotation_from_vector
+from .belief import Belief, block
+from .model import Model
+from .parts import Part, Parts, default_sigmas
+
+_IMPLAUSIBLE = 4.0  # in a careful hand's standard deviations
+_MOST_FOLDED = 8  # boards; more than this is no box
+
+
+class LensStatus(NamedTuple):
+    """`source` is "calibration", "learned" or "per_frame"; `problem` is a given calibration's.
+
+    `misfit_px` is the keyframes' residual, where it shows that no lens model explains them.
+    """
+
+    source: str
+    problem: str | None = None
+    focal_sigma: float | None = None  # as a share of the focal length
+    frames: int = 0
+    changes: int = 0
+    misfit_px: float | None = None
+
+
+class Misplaced(NamedTuple):
+    """How far a part is from its drawing: in radians, and in world units."""
+
+    part: int
+    turn: float
+    shift: float
+
+
+class Fold(NamedTuple):
+    """The angle at which two boards meet, as drawn and as built; `walls` if both are upright."""
+
+    parts: tuple[int, int]
+    drawn: float
+    built: float
+    sigma: float
+    walls: bool
+
+
+class TargetStatus(NamedTuple):
+    """Attributes:
+    error: the RMS distance of the points from their drawing; None if no part has been learned.
+    readout_s: None while it is not known.
+    implausible: the part that is farthest beyond any plausible build, if one is.
+    strays: parts that are in view and fit nowhere near their drawing.
+    knocked: the latest parts that moved, and were learned again.
+    """
+
+    error: float | None = None
+    readout_s: float | None = None
+    folds: tuple[Fold, ...] = ()
+    implausible: Misplaced | None = None
+    strays: tuple[int, ...] = ()
+    knocked: tuple[int, ...] = ()
+
+
+def target_error(model: Model) -> float | None:
+    if not len(model.parts):
+        return None
+    xyz = np.vstack([part.points for part in model.parts.each])
+    ids = np.repeat(model.parts.ids, [len(part.points) for part in model.parts.each])
+    return math.sqrt(((model.built(xyz, ids) - xyz) ** 2).sum(axis=1).mean())
+
+
+def folds(belief: Belief) -> Iterator[Fold]:
+    model = belief.model
+    boards = [slot for slot, part in enumerate(model.parts.each) if len(part.points) > 4]
+    for pair in combinations(boards if len(boards) <= _MOST_FOLDED else (), 2):
+        one, other = (model.parts.each[slot] for slot in pair)
+        between = other.pivot - one.pivot
+        normals = np.array([one.axes[2], -other.axes[2]])
+        normals *= np.sign(normals @ between)[:, None] * [[1], [-1]]  # each faces the other
+        hinge = np.cross(*normals)
+        if np.linalg.norm(hinge) < 0.3 or np.linalg.norm(between) > 4 * (one.radius + other.radius):
+            continue
+        built = [rotation_from_vector(model.terms[s, :3]) @ n for s, n in zip(pair, normals)]
+        along = np.zeros(len(belief.covariance))
+        along[block(pair[0])][:3], along[block(pair[1])][:3] = hinge, -hinge
+        yield Fold(
+            (one.id, other.id),
+            math.acos(-normals[0] @ normals[1]),
+            math.acos(min(max(-built[0] @ built[1], -1.0), 1.0)),
+            math.sqrt(abs(along @ belief.covariance @ along) / (hinge @ hinge)),
+            bool(np.abs(normals[:, 2]).max() < 0.1),
+        )
+
+
+def most_misplaced(model: Model) -> Misplaced | None:
+    worst, found = _IMPLAUSIBLE, None
+    for part, terms in zip(model.parts.each, model.terms):
+        turn, shift = np.linalg.norm(terms[:6].reshape(2, 3), axis=1).tolist()
+        usual_shift, usual_turn = np.maximum(default_sigmas(part.radius), part.sigmas).tolist()
+        size = max(turn / usual_turn, shift / usual_shift)
+        if size > worst:
+            worst, found = size, Misplaced(part.id, turn, shift)
+    return found
+
+
+def measured(
+    model: Model, part: Part, terms: Array, covariance: Array, xyz: Array
+) -> tuple[Array, float, float]:
+    """Where a part's drawn points are, and the sigmas of its position and angle on each axis."""
+    alone = Model(model.lens, 0.0, Parts([part]), terms[None])
+    turn, shift = np.sqrt(np.abs(covariance.diagonal()[:6]).reshape(2, 3).mean(axis=1)).tolist()
+    return alone.built(xyz, np.full(len(xyz), part.id)), shift, turn
