@@ -1,5 +1,7 @@
 """The simulated scene that the benchmarks share, and OpenCV's answer to it."""
 
+from pathlib import Path
+
 import cv2
 import numpy as np
 
@@ -12,11 +14,18 @@ from camera_decomp.vision.aruco import detect_markers
 from camera_decomp.vision.target import QUAD, Target, corner_target
 
 RATE_HZ = 30.0
+SHARED = Path(__file__).resolve().parents[2] / "shared"
 # Sub-pixel corners, with the cell size left at OpenCV's quicker default.
 PEER_OPTIONS = {
     "cornerRefinementMethod": cv2.aruco.CORNER_REFINE_SUBPIX,
     "perspectiveRemovePixelPerCell": 4,
 }
+
+
+def pictures(folder: str) -> list[np.ndarray]:
+    """A public folder's pictures, in grey."""
+    paths = sorted(p for p in (SHARED / folder).iterdir() if p.suffix in (".jpg", ".png"))
+    return [cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) for path in paths]
 
 
 def corner_points(per_side: int = 4) -> np.ndarray:

@@ -103,3 +103,79 @@ def test_tags_from_elsewhere_carry_their_parts_and_sigmas():
 def test_bad_keys_name_their_cure(part, cure):
     with pytest.raises(CameraDecompError, match=cure):
         parsed(f"version: 1\n{part}")
+
+
+KALIBR_GRID = (
+    "target_type: 'aprilgrid' #gridtype\ntagCols: 4\ntagRows: 3\ntagSize: 0.1\ntagSpacing: 0.3"
+)
+KALIBR_CHESS = (
+    "target_type: 'checkerboard'\ntargetCols: 6\ntargetRows: 7\n"
+    "rowSpacingMeters: 0.06\ncolSpacingMeters: 0.05"
+)
+ROS2_TAGS = "/**:\n  ros__parameters:\n    family: Standard41h12\n    size: 0.2\n    tag:\n      "
+
+
+def test_kalibrs_files_give_kalibrs_points():
+    grid, chess = parsed(KALIBR_GRID), parsed(KALIBR_CHESS)
+    for tag_id, corners in enumerate(grid.points.reshape(-1, 4, 3)):
+        bottom_left = 0.13 * np.array([tag_id % 4, tag_id // 4, 0])
+        assert_allclose(
+            corners - bottom_left, [[0, 0.1, 0], [0.1, 0.1, 0], [0.1, 0, 0], [0, 0, 0]], atol=1e-12
+        )
+    rows = [(0.06 * row, 0.05 * column, 0) for row in range(7) for column in range(6)]
+    assert_allclose(chess.points, rows, atol=1e-12)
+    for target in (grid, chess, parsed(f"{KALIBR_GRID}\ninverted: true")):
+        assert len(target.parts) == 1 and target.boards[0].placement.normal[2] == 1
+        again = reread(target.scaled(2))
+        assert_allclose(again.points, 2 * target.points, atol=1e-12)
+        assert again.boards[0].inverted == target.boards[0].inverted
+
+
+def test_apriltag_ros_bundles_have_x_right_and_y_up():
+    target = parsed(
+        "standalone_tags: [{id: 3, size: 0.2}, {id: 9, size: 0.1, name: cart}]\n"
+        "tag_bundles: [{name: dock, layout: [{id: 3, size: 0.2},\n"
+        "  {id: 4, size: 0.2, x: 1, qw: 0.7071, qz: 0.7071},]}]"
+    )
+    assert [(tag.family, tag.id) for tag in target.markers] == [("36h11", 3), ("36h11", 4)]
+    assert_allclose(target.points[[0, 4]], [[-0.1, 0.1, 0], [0.9, -0.1, 0]], atol=1e-12)
+    detector = Detector(target)
+    (note,) = detector.take_notes()
+    assert "frame of tags 3, 4" in note and "tag 9" in note and not detector.take_notes()
+    alone = parsed("standalone_tags: [{id: 2, size: 0.1}]\ntag_bundles:", "tag16h5")
+    assert alone.markers[0].family == "16h5" and not alone.notes
+
+
+def test_a_family_that_opencv_lacks_loads_for_other_detectors_and_says_so_on_images():
+    target = parsed(ROS2_TAGS + "ids: [9, 14]\n      sizes: [0.16, 0.3]")
+    assert [(t.family, t.id, t.size) for t in target.markers] == [("standard41h12", 9, 0.16)]
+    assert parsed(ROS2_TAGS + "ids: [9]").markers[0].size == 0.2
+    detector = Detector(target)
+    assert len(detector.from_tags([("tagStandard41h12", 9, 50 + 9 * QUAD)]).uv) == 4
+    assert not len(detector.from_tags([("tag36h11", 9, 50 + 9 * QUAD)]).uv)
+    assert "36h11 tag 9 is in view" in detector.why_lost
+    assert not len(detector.detect(np.zeros((48, 64), np.uint8)).uv)
+    assert "cannot find standard41h12" in detector.why_lost
+
+
+CHESS = "{type: chessboard, squares: [7, 5], square_size: 0.1}"
+
+
+@pytest.mark.parametrize(
+    "text, cure",
+    [
+        ("target_type: 'circlegrid'\ntargetCols: 6", "circlegrid is not supported"),
+        (KALIBR_GRID.replace("tagSize", "size"), "tagSize is missing"),
+        (KALIBR_GRID.replace("0.3", "30"), "gap between two tags"),
+        (KALIBR_GRID.replace("4", "30").replace("Rows: 3", "Rows: 30"), "0 to 586"),
+        (KALIBR_CHESS.replace("Rows: 7", "Rows: 6"), "cannot be told"),
+        (ROS2_TAGS + "frames: []", "tag.ids"),
+        (ROS2_TAGS + "ids: [1, 2]\n      sizes: [0.1]", "one for each"),
+        ("standalone_tags: []\ntag_bundles: []", "list at least one"),
+        (f"version: 1\nboards: [{CHESS}, {CHESS}]", "look alike"),
+        (f"version: 1\nmarkers: [{TAG}, inverted: perhaps}}]", "true or false"),
+    ],
+)
+def test_bad_files_name_their_cure(text, cure):
+    with pytest.raises(CameraDecompError, match=cure):
+        parsed(text)

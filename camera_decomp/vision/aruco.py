@@ -1,7 +1,8 @@
 """The one place that knows how OpenCV's aruco module differs between versions."""
 
-from functools import cache
-from typing import Any
+from collections.abc import Sequence
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -35,6 +36,20 @@ _OPTIONS = {
     # At 4, small tags are misread, which only OpenCV 5 corrects.
     "perspectiveRemovePixelPerCell": 8,
 }
+
+
+class Style(NamedTuple):
+    """How markers are printed. Each style takes a search of its own."""
+
+    family: str
+    inverted: bool = False
+    border: int = 1  # in cells
+
+
+def tags_text(ids: Sequence[int]) -> str:
+    """Such as "tags 1, 2, 5"."""
+    more = f" and {len(ids) - 6} more" if len(ids) > 6 else ""
+    return f"tag{'s' * (len(ids) > 1)} {', '.join(map(str, ids[:6]))}{more}"
 
 
 def plain_name(text: str) -> str:
@@ -93,8 +108,27 @@ def quarter_turns_to_upright(family: str) -> int:
     return next(turns for turns in range(4) if np.array_equal(np.rot90(drawn, turns), official))
 
 
+def upright_cells(family: str, marker_id: int, border: int = 1) -> Gray:
+    """The marker as its authors print it, with a border of so many cells."""
+    cells = np.rot90(marker_cells(family, marker_id), quarter_turns_to_upright(family))
+    return np.pad(cells, border - 1) if border > 1 else cells
+
+
 def detect_markers(gray: Gray, family: str, **options: Any) -> list[tuple[int, Array]]:
     """Each marker's id and corners (4, 2), clockwise from the top left of OpenCV's drawing."""
+    corners, ids, _ = _searcher(family, **options)(gray)
+    found = [] if ids is None else zip(np.ravel(ids).tolist(), corners)
+    return [(marker_id, quad.reshape(4, 2).astype(float)) for marker_id, quad in found]
+
+
+def outlines(gray: Gray, **options: Any) -> Array:
+    """The clockwise corners (N, 4, 2) of every dark quadrilateral, marker or not."""
+    corners, _, rejected = _searcher("16h5", **options, perspectiveRemovePixelPerCell=1)(gray)
+    return np.array([*corners, *rejected], float).reshape(-1, 4, 2)
+
+
+@lru_cache(256)
+def _searcher(family: str, **options: Any) -> Any:
     aruco, dictionary = _module(), _dictionary(family)
     # OpenCV 4.6 has DetectorParameters() too, but using what it returns crashes the process.
     modern = hasattr(aruco, "ArucoDetector")
@@ -102,8 +136,5 @@ def detect_markers(gray: Gray, family: str, **options: Any) -> list[tuple[int, A
     for name, value in {**_OPTIONS, **options}.items():
         setattr(parameters, name, value)
     if modern:
-        corners, ids, _ = aruco.ArucoDetector(dictionary, parameters).detectMarkers(gray)
-    else:
-        corners, ids, _ = aruco.detectMarkers(gray, dictionary, parameters=parameters)
-    found = [] if ids is None else zip(np.ravel(ids).tolist(), corners)
-    return [(marker_id, quad.reshape(4, 2).astype(float)) for marker_id, quad in found]
+        return aruco.ArucoDetector(dictionary, parameters).detectMarkers
+    return lambda gray: aruco.detectMarkers(gray, dictionary, parameters=parameters)

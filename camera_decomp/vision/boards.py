@@ -1,50 +1,40 @@
-"""Following ChArUco boards from one frame to the next, and checking that they have not slipped."""
+"""Following a board from one frame to the next, and checking that it has not slipped."""
 
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
 
+import cv2
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.linear import solve
 from . import aruco, saddles
+from .detection import Key
 from .images import Gray
-from .target import Board
+from .patterns import CodedPattern, Pattern
 
 _LEGIBLE, _CLEAR = 0.6, 0.85  # correlations of a marker with a code
+_TEXELS, _STRAY = 8, 12  # to a square; and how many of them a board is sought from its place
 
 
 class BoardTrack:
     """Where one board lies in the image.
 
-    `frames` (N, 2, 3) holds, for each corner and then each marker, the image of one square's step
-    right and down, and of the site itself. It is None while the board is lost.
+    `frames` (N, 2, 3) holds, for each corner and then each of the other `sites`, the image of one
+    square's step right and down, and of the site itself. It is None while the board is lost.
+    The print is symmetric for `reach` squares round each corner.
     """
 
-    def __init__(self, board: Board, all_boards: Sequence[Board]) -> None:
-        self.board = board
+    def __init__(self, board: Pattern, sites: Array, reach: float) -> None:
+        self.board, self.reach = board, reach
         self.frames: Array | None = None
-        corners, markers = board.corner_grid, board.marker_grid
-        self.count = len(corners)
-        self._sites = np.column_stack(
-            [np.vstack([corners, markers]), np.ones(self.count + len(markers))]
-        )
-        self._nearness = _nearness(self._sites[:, :2], corners)
-        self._touches = np.abs(corners[:, None] - markers).max(axis=2) < 1
-        self.polarity = np.array([1.0 if board.is_white(x, y) else -1.0 for x, y in corners])
-
-        cells = len(aruco.marker_cells(board.family, board.first_id))
-        cell = board.marker_share / cells
-        # A corner's surroundings are symmetric as far as the inside of its markers' borders.
-        self.reach = 0.85 * ((1 - board.marker_share) / 2 + cell)
-        steps = (np.arange(1, cells - 1) + 0.5 - cells / 2) * cell
-        self._cells = np.array([(x, y, 1) for y in steps for x in steps], np.float32).T
-        # This board's codes come first; the others are what a slip or a mirror could put there.
-        others = [other for other in all_boards if other is not board]
-        drawn = [aruco.marker_cells(b.family, i) for b in (board, *others) for i in b.ids]
-        bits = [marker[1:-1, 1:-1] for marker in drawn if len(marker) == cells]
-        turned = [np.rot90(code, turns).ravel() for turns in range(4) for code in bits]
-        turned += [np.rot90(code.T, turns).ravel() for turns in range(4) for code in bits]
-        self._codes = np.ascontiguousarray(_standardised(np.array(turned, np.float32)).T)
+        self.count = len(board.corner_grid)
+        self.polarity = -board.polarity if board.inverted else board.polarity
+        grid = np.vstack([board.corner_grid, sites])
+        self._sites = np.column_stack([grid, np.ones(len(grid))])
+        self._nearness = _nearness(grid, board.corner_grid)
 
     def place(self, grid: Array, uv: Array) -> None:
         """Start from four or more points of the board, in grid coordinates, and their pixels."""
@@ -82,7 +72,89 @@ class BoardTrack:
         frames[:, :, 2] = middle + sites + nearness @ misses / (nearness @ weights)[:, None]
         self.frames = frames
 
-    def vouched(self, gray: Gray) -> Mask:
+    def realign(self, gray: Gray) -> bool:
+        """Move to where the print is, if that can be told from nearby."""
+        return False
+
+    def vouched(self, gray: Gray, found: Mask) -> Mask:
+        """Which of the corners that were found are surely the ones that they are taken for."""
+        raise NotImplementedError
+
+
+class CodedTrack(BoardTrack):
+    """A ChArUco board or an AprilGrid."""
+
+    board: CodedPattern
+
+    def __init__(self, board: CodedPattern, all_boards: Sequence[Pattern]) -> None:
+        cells, border = len(board.marker_cells(board.first_id)), board.border
+        cell, gap = board.marker_share / cells, 1 - board.marker_share
+        offsets = np.abs(board.corner_grid[:, None] - board.marker_grid).max(axis=2)
+        self._touches = offsets < offsets.min() + 0.01
+        # A corner's surroundings are symmetric as far as the inside of its markers' borders, and
+        # no farther than the black square beside it.
+        clear = offsets.min() - board.marker_share / 2
+        reach = min(clear + border * cell, 1 if clear > 0.01 else gap)
+        super().__init__(board, board.marker_grid, 0.85 * reach)
+        steps = (np.arange(border, cells - border) + 0.5 - cells / 2) * cell
+        self._cells = np.array([(x, y, 1) for y in steps for x in steps], np.float32).T
+        # This board's codes come first; the others are what a slip or a mirror could put there.
+        others = [b for b in all_boards if b is not board and isinstance(b, CodedPattern)]
+        drawn = [_code(b, marker_id) for b in (board, *others) for marker_id in b.ids]
+        bits = [code for code in drawn if len(code) == len(steps)]
+        turned = [np.rot90(code, turns).ravel() for turns in range(4) for code in bits]
+        turned += [np.rot90(code.T, turns).ravel() for turns in range(4) for code in bits]
+        self._codes = np.ascontiguousarray(_standardised(np.array(turned, np.float32)).T)
+
+    def place_by_markers(self, quads: dict[Key, Array]) -> bool:
+        board, series = self.board, aruco.series(self.board.family)
+        seen = [marker_id for marker_id in board.ids if (series, marker_id) in quads]
+        if not seen:
+            return False
+        grid = np.concatenate([board.marker_corners(marker_id) for marker_id in seen])
+        uv = np.concatenate([quads[series, marker_id] for marker_id in seen])
+        if len(seen) > 2:  # a stray marker that happens to have one of the board's ids
+            side_px = float(np.median(np.linalg.norm(uv[::4] - uv[1::4], axis=1)))
+            homography, agree = cv2.findHomography(grid, uv, cv2.RANSAC, side_px)
+            if homography is not None:
+                grid, uv = grid[agree.ravel() > 0], uv[agree.ravel() > 0]
+        with suppress(np.linalg.LinAlgError):
+            self.place(grid, uv)
+            return True
+        return False
+
+    def realign(self, gray: Gray) -> bool:
+        """Slide the whole print over the image, which works where no one marker can be found."""
+        assert self.frames is not None
+        grid = self.board.corner_grid
+        texels = grid * _TEXELS + _STRAY - 0.5
+        H = cv2.findHomography(texels, self.frames[: self.count, :, 2].copy())[0]
+        if H is None:
+            return False
+        size = [side + 2 * _STRAY for side in self._picture.shape[::-1]]
+        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+        view = cv2.warpPerspective(gray, H, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        _, likeness, _, best = cv2.minMaxLoc(
+            cv2.matchTemplate(view, self._picture, cv2.TM_CCOEFF_NORMED)
+        )
+        if likeness > 0.25:
+            with suppress(np.linalg.LinAlgError):
+                self.place(grid, cv2.perspectiveTransform((texels + best - _STRAY)[None], H)[0])
+                return True
+        return False
+
+    @cached_property
+    def _picture(self) -> Any:
+        fine, size = 4 * _TEXELS, (self.board.columns * _TEXELS, self.board.rows * _TEXELS)
+        picture = np.full((4 * size[1], 4 * size[0]), 255 * (not self.board.inverted), np.uint8)
+        for x, y, width, height in self.board.black_rectangles():
+            left, top, right, bottom = (
+                max(round(fine * e), 0) for e in (x, y, x + width, y + height)
+            )
+            picture[top:bottom, left:right] = 255 * self.board.inverted
+        return cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
+
+    def vouched(self, gray: Gray, found: Mask) -> Mask:
         """The corners beside a marker that reads as its own code, and better than as any other.
 
         Every other corner of a chessboard looks alike, so only the markers can reveal a slip.
@@ -99,7 +171,12 @@ class BoardTrack:
         doubtful = support < (2 if (own[agree] > _CLEAR).any() else 4)
         if doubtful or 4 * against > support:
             return np.zeros(self.count, dtype=bool)
-        return self._touches @ agree
+        return found & (self._touches @ agree)
+
+
+def _code(board: CodedPattern, marker_id: int) -> Array:
+    inner = slice(board.border, -board.border)
+    return board.marker_cells(marker_id)[inner, inner] != board.inverted
 
 
 def _nearness(sites: Array, anchors: Array) -> Array:

@@ -9,7 +9,9 @@ import numpy as np
 from ..geometry.arrays import Array, as_floats
 from ..geometry.errors import MalformedInputError
 from . import aruco
-from .target import QUAD, Target
+from .parts import Marker
+from .patterns import CodedPattern
+from .target import Target
 
 Key = tuple[str, int]  # a marker's series of families, and its id
 Piece = tuple[int, Array, Array]  # a part's number, and some of its points with their pixels
@@ -44,14 +46,22 @@ class Catalogue:
 
     def __init__(self, target: Target) -> None:
         self.target = target
-        self.part_of = {
-            (aruco.series(board.family), marker_id): number
-            for number, board in enumerate(target.boards)
-            for marker_id in board.ids
+        coded = {
+            number: part
+            for number, part in enumerate(target.parts)
+            if isinstance(part, CodedPattern | Marker)
         }
-        for number, marker in enumerate(target.markers, len(target.boards)):
-            self.part_of[aruco.series(marker.family), marker.id] = number
-        self.families = sorted({part.family for part in target.parts})
+        self.part_of = {
+            (aruco.series(part.family), marker_id): number
+            for number, part in coded.items()
+            for marker_id in part.ids
+        }
+        self.style_of = {key: coded[number].style for key, number in self.part_of.items()}
+        self.styles = sorted(set(self.style_of.values()))
+        self.families = sorted({style.family for style in self.styles})
+        self.ids_of: dict[str, list[int]] = defaultdict(list)
+        for series, marker_id in sorted(self.part_of):
+            self.ids_of[series].append(marker_id)
         sigmas = np.array([part.sigmas for part in target.parts]).reshape(-1, 2)
         self._sigmas = None if np.isnan(sigmas).all() else sigmas
 
@@ -68,12 +78,10 @@ class Catalogue:
             places[key].append(quad)
         sighting = Sighting({}, [], [])
         for key, quads in sorted(places.items()):
-            # One marker can be reported twice, by two outlines a few pixels apart.
-            first = max(quads, key=lambda quad: np.ptp(quad, axis=0).sum())
             if key not in self.part_of:
                 sighting.strangers.append(key)
-            elif np.abs(np.array(quads) - first).max() < np.ptp(first, axis=0).max() / 3:
-                sighting.quads[key] = first
+            elif len(apart := distinct(quads)) == 1:
+                sighting.quads[key] = apart[0]
             else:
                 sighting.duplicates.append(key)
         return sighting
@@ -94,12 +102,21 @@ class Catalogue:
 
     def piece(self, key: Key, upright_quad: Array) -> Piece:
         number = self.part_of[key]
-        if number >= len(self.target.boards):
-            return number, self.target.parts[number].points, upright_quad
-        board = self.target.boards[number]
-        middle = board.marker_grid[key[1] - board.first_id]
-        as_drawn = np.roll(upright_quad, aruco.quarter_turns_to_upright(board.family), axis=0)
-        return number, board.world(middle + QUAD * board.marker_share / 2), as_drawn
+        part = self.target.parts[number]
+        if isinstance(part, CodedPattern):
+            return number, part.world(part.marker_corners(key[1])), upright_quad
+        return number, part.points, upright_quad
+
+
+def distinct(quads: list[Array]) -> list[Array]:
+    """One marker can be reported twice, by two outlines a few pixels apart: keep the outer."""
+    if len(quads) == 1:
+        return quads
+    kept: list[Array] = []
+    for quad in sorted(quads, key=lambda quad: -np.ptp(quad, axis=0).sum()):
+        if all(np.abs(quad - other).max() >= np.ptp(other, axis=0).max() / 3 for other in kept):
+            kept.append(quad)
+    return kept
 
 
 class Sighting(NamedTuple):

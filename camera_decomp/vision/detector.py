@@ -1,36 +1,33 @@
 """From a grey image to the target's 3D-2D correspondences."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from typing import Any
 
 import cv2
 import numpy as np
 
-from ..geometry import dlt
-from ..geometry.arrays import Array, Mask
-from ..geometry.errors import CameraDecompError
-from ..geometry.view import flatness
-from . import aruco, saddles
-from .boards import BoardTrack
-from .detection import Catalogue, Detection, Key, Piece
-from .edges import refine_quad
+from ..geometry.arrays import Array
+from . import aruco, lost, search
+from .board_follower import KEPT_SHARE, BoardFollower
+from .detection import Catalogue, Detection, Key, Piece, Sighting
 from .images import Gray
-from .target import QUAD, Target
+from .prediction import RoughCamera, TagMap, rough_camera
+from .search import FULL, QUICK, THOROUGH, Pass
+from .tags import TagFollower, unreadable
+from .target import Target
 
-_SEARCH_EVERY = 10  # frames, while a board is missing that may be in view
-_KEPT_SHARE = 0.75  # fewer of the last frame's corners than this means that they were lost
-
-Quads = dict[Key, Array]
-Corners = dict[BoardTrack, tuple[Array, Mask]]
+_LOOK_EVERY = 5  # frames, while a part is missing
+_FULL_EVERY = 30  # frames, between looks at every pixel while parts are followed
+_EXPLAIN_EVERY = 30  # frames, while the target is lost
+_WHILE_LOST = (FULL[0], QUICK, FULL[1], Pass(13, halved=True), FULL[2])  # one a frame
 
 
 class Detector:
-    """Searches for markers, then follows the boards' corners, which is far quicker.
+    """Searches for a target's parts, then follows them, which is far quicker.
 
     `ignored_ids` holds the markers of the last search that are not the target's, and
-    `duplicate_ids` those left out because they were seen in two places. `why_lost` is None, or
-    the cause of an empty detection with its cure.
+    `duplicate_ids` those left out because they were seen in two places. While nothing is found,
+    `why_lost` gives the cause and its cure, if anything in view suggests one; else it is None.
     """
 
     def __init__(self, target: Target) -> None:
@@ -38,22 +35,37 @@ class Detector:
         self.ignored_ids: list[int] = []
         self.duplicate_ids: list[int] = []
         self.why_lost: str | None = None
-        self._target = target
-        self._tracks = [BoardTrack(board, target.boards) for board in target.boards]
-        self._catalogue = Catalogue(target)
-        self._notes: list[str] = []
-        self._velocities: dict[BoardTrack, Array] = {}
-        self._count = 0
-        self._since_search = 0
+        self._target, self._catalogue, self._map = target, Catalogue(target), TagMap(target)
+        self._boards = BoardFollower(target.boards, alone=len(target.parts) == 1)
+        styles = sorted({marker.style for marker in target.markers})
+        self._tags = {s: TagFollower(s) for s in styles if s.family not in aruco.FOREIGN_COUNTS}
+        self._unreadable = [unreadable(s.family) for s in styles if s not in self._tags]
+        self._notes = dict.fromkeys(target.notes, True)  # whether each is still to be told
+        self._sighting = Sighting({}, [], [])
+        self._frame = 0
+        self._lost_frames = 0
+        self._next_look = self._next_full = self._next_explanation = 0
 
-    def detect(self, gray: Gray) -> Detection:
+    def detect(self, gray: Gray, still: bool = False) -> Detection:
+        """The target in the next frame of a video.
+
+        With `still`, the picture has nothing to do with the last, and gets the thorough search.
+        """
+        self._frame += 1
+        if still:
+            self._forget()
         with np.errstate(all="ignore"):
-            corners, quads = self._boards(gray)
-            pieces = [
-                (self._tracks.index(track), track.board.points[found], uv[found])
-                for track, (uv, found) in corners.items()
-            ]
-            return self._catalogue.detection(pieces + self._single_markers(gray, quads))
+            had = self._count()
+            self._boards.follow(gray)
+            for follower in self._tags.values():
+                follower.follow(gray)
+            self._search_as_needed(gray, had)
+            if self._boards.unoriented:
+                self._boards.orient(self._pieces(), gray.shape)
+            detection = self._catalogue.detection(self._pieces())
+            self._lost_frames = 0 if self._count() else self._lost_frames + 1
+            self._explain(gray, detection)
+        return detection
 
     def from_tags(self, tags: Iterable[tuple[str, int, Any]]) -> Detection:
         """The same from another detector's tags, each as (family, id, pixels (4, 2)).
@@ -61,159 +73,121 @@ class Detector:
         The corners run clockwise from the top left of the upright tag, with (0, 0) the middle of
         the first pixel.
         """
-        quads = self._sort_out(self._catalogue.keyed(tags))
-        return self._catalogue.detection(self._catalogue.piece(*tag) for tag in quads.items())
+        sighting = self._catalogue.sort_out(self._catalogue.keyed(tags))
+        self._record(sighting)
+        self.why_lost = None if sighting.quads else lost.explain_tags(sighting, self._catalogue)
+        return self._catalogue.detection(
+            self._catalogue.piece(*tag) for tag in sighting.quads.items()
+        )
 
     def take_notes(self) -> list[str]:
         """What the user should be told, each sentence once."""
-        notes, self._notes = self._notes, []
+        notes = [note for note, untold in self._notes.items() if untold]
+        self._notes = dict.fromkeys(self._notes, False)
         return notes
 
-    def _boards(self, gray: Gray) -> tuple[Corners, Quads]:
-        before = {track: track.frames for track in self._tracks if track.frames is not None}
-        for track, velocity in self._velocities.items():
-            track.frames = before[track] + velocity
-        corners = _settle(gray, list(before), self._count)
-        lost = not corners or _total(corners) < _KEPT_SHARE * self._count
-        self._since_search += 1
-        due = self._since_search >= _SEARCH_EVERY
-        quads: Quads = {}
-        if lost or self._target.markers or (due and self._may_show_more(gray, corners)):
-            quads = self._search(gray)
-            fresh = [t for t in self._tracks if (lost or t not in corners) and _place(t, quads)]
-            corners = {t: c for t, c in corners.items() if t not in fresh} | _settle(gray, fresh)
-            corners |= _settle(gray, self._place_by_the_others(gray, corners))
-            before = {track: frames for track, frames in before.items() if track not in fresh}
-        elif due:
-            self._since_search = 0
-        self._velocities = {t: t.frames - was for t, was in before.items() if t.frames is not None}
-        self._count = _total(corners)
-        return {track: corners[track] for track in self._tracks if track in corners}, quads
+    def _search_as_needed(self, gray: Gray, had: int) -> None:
+        count = self._count()
+        missing = len(self._target.parts) > len(self._boards.corners) + len(self._followed())
+        if not count and self._lost_frames:
+            self._search(gray, [_WHILE_LOST[(self._lost_frames - 1) % len(_WHILE_LOST)]])
+            if self._count():
+                self._search(gray, [THOROUGH])
+        elif not count:
+            self._search(gray, [THOROUGH])
+        elif count < KEPT_SHARE * had:
+            self._search(gray, [FULL[0]])
+        elif self._frame >= self._next_full and (missing or self._tags):
+            self._search(gray, [FULL[self._frame // _FULL_EVERY % len(FULL)]])
+        elif self._frame >= self._next_look and missing:
+            self._search(gray, self._cheap_looks(gray))
 
-    def _search(self, gray: Gray) -> Quads:
-        self.searches, self._since_search = self.searches + 1, 0
-        return self._sort_out(
-            ((aruco.series(family), marker_id), quad)
-            for family in self._catalogue.families
-            if family not in aruco.FOREIGN_COUNTS
-            for marker_id, quad in aruco.detect_markers(gray, family)
-        )
+    def _cheap_looks(self, gray: Gray) -> list[Pass]:
+        """A search at half size, and at full size where tags too small for that should be."""
+        seen = [self._catalogue.part_of[key] - len(self._target.boards) for key in self._followed()]
+        if len(seen) == len(self._target.markers):
+            return [QUICK]
+        camera, uv = self._rough_camera(gray)
+        looks = self._map.looks(camera, seen, uv, gray.shape) if camera else None
+        return [FULL[0]] if looks is None else [QUICK, *looks]
 
-    def _sort_out(self, seen: Iterable[tuple[Key, Array]]) -> Quads:
-        sighting = self._catalogue.sort_out(seen)
+    def _search(self, gray: Gray, looks: list[Pass]) -> None:
+        self.searches, self._next_look = self.searches + 1, self._frame + _LOOK_EVERY
+        catalogue, seen = self._catalogue, list(self._followed().items())
+        for style in catalogue.styles:
+            for look in looks:
+                for marker_id, quad in search.find_markers(gray, style, look):
+                    key = aruco.series(style.family), marker_id
+                    if catalogue.style_of.get(key, style).inverted == style.inverted:
+                        seen.append((key, quad))
+        sighting = catalogue.sort_out(seen)
+        if looks[0].complete:
+            self._next_full = self._frame + _FULL_EVERY
+        else:  # it may have missed one of the copies
+            sighting.duplicates[:] = sorted({*sighting.duplicates, *self._sighting.duplicates})
+        quads = {key: q for key, q in sighting.quads.items() if key not in sighting.duplicates}
+        self._record(sighting)
+        self._take_up_tags(gray, quads)
+        self._boards.place_by_markers(gray, quads)
+        self._boards.find_plain(gray)
+        if self._boards.missing and (camera := self._rough_camera(gray)[0]):
+            self._boards.place_by_camera(gray, camera)
+
+    def _take_up_tags(self, gray: Gray, quads: dict[Key, Array]) -> None:
+        catalogue = self._catalogue
+        singles = [key for key in quads if catalogue.part_of[key] >= len(self._target.boards)]
+        for style, follower in self._tags.items():
+            own = {key[1]: quads[key] for key in singles if catalogue.style_of[key] == style}
+            follower.keep(np.array([tag_id in own for tag_id in follower.ids], bool))
+            follower.add(gray, own, {})
+
+    def _explain(self, gray: Gray, detection: Detection) -> None:
+        for note in self._unreadable:
+            self._notes.setdefault(note, True)
+        if len(detection.uv):
+            self.why_lost = None
+            if any(
+                not track.oriented for track in self._boards.plain if len(self._target.parts) == 1
+            ):
+                self._notes.setdefault(lost.MAY_TURN, True)
+        elif self._boards.unoriented:
+            self.why_lost = lost.WHICH_WAY_UP
+        elif self._sighting.duplicates:
+            self.why_lost = lost.explain_tags(self._sighting, self._catalogue)
+        elif self._unreadable and not (self._tags or self._target.boards):
+            self.why_lost = self._unreadable[0]
+        elif self._frame >= self._next_explanation:
+            self._next_explanation = self._frame + _EXPLAIN_EVERY
+            self.why_lost = lost.explain_image(gray, self._catalogue)
+
+    def _record(self, sighting: Sighting) -> None:
+        self._sighting = sighting
         self.ignored_ids = sorted(marker_id for _, marker_id in sighting.strangers)
         self.duplicate_ids = [marker_id for _, marker_id in sighting.duplicates]
-        return sighting.quads
 
-    def _may_show_more(self, gray: Gray, corners: Corners) -> bool:
-        expected = self._expected(gray, corners)
-        return expected is None or bool(expected)
+    def _forget(self) -> None:
+        self._boards.forget()
+        for follower in self._tags.values():
+            follower.keep(np.zeros(len(follower.ids), bool))
+        self._lost_frames = self._next_explanation = 0
 
-    def _expected(self, gray: Gray, corners: Corners) -> dict[BoardTrack, Array] | None:
-        """The missing boards that face the camera from within its image, with their corners'
-        pixels. None where the boards in view are too few to tell."""
-        if len(corners) == len(self._tracks):
-            return {}
-        if len(corners) < 2:
-            return None
-        xyz = np.concatenate([track.board.points[found] for track, (_, found) in corners.items()])
-        uv = np.concatenate([uv[found] for uv, found in corners.values()])
-        origin, size = xyz.mean(axis=0), np.ptp(xyz)
-        with suppress(CameraDecompError, np.linalg.LinAlgError):
-            if len(xyz) >= 8 and flatness(xyz)[0] > 0.05:
-                P = dlt.linear_fit((xyz - origin) / size, uv)
-                center = origin - size * np.linalg.solve(P[:, :3], P[:, 3])
-                expected = {}
-                for track in self._tracks:
-                    if track not in corners and track.board.placement.faces(center):
-                        rays = dlt.homogeneous((track.board.points - origin) / size) @ P.T
-                        pixels = rays[:, :2] / rays[:, 2:]
-                        inside = ((pixels > 0) & (pixels < gray.shape[::-1])).all(axis=1)
-                        if inside.any() and (rays[:, 2] > 0).all():
-                            expected[track] = pixels
-                return expected
-        return None
+    def _followed(self) -> dict[Key, Array]:
+        return {
+            (follower.series, tag_id): quad
+            for follower in self._tags.values()
+            for tag_id, quad in zip(follower.ids, follower.quads)
+        }
 
-    def _place_by_the_others(self, gray: Gray, corners: Corners) -> list[BoardTrack]:
-        """A board too slanted for the marker search can still be followed."""
-        expected = self._expected(gray, corners) or {}
-        for track, pixels in expected.items():
-            with suppress(np.linalg.LinAlgError):
-                track.place(track.board.corner_grid, pixels)
-        return [track for track in expected if track.frames is not None]
+    def _count(self) -> int:
+        return self._boards.count + 4 * sum(len(follower.ids) for follower in self._tags.values())
 
-    def _single_markers(self, gray: Gray, quads: Quads) -> list[Piece]:
-        pieces = []
-        for key, rough in quads.items():
-            number = self._catalogue.part_of[key]
-            if number >= len(self._tracks):
-                marker = self._target.markers[number - len(self._tracks)]
-                quad = refine_quad(gray, rough, len(aruco.marker_cells(marker.family, marker.id)))
-                if quad is not None:
-                    turns = aruco.quarter_turns_to_upright(marker.family)
-                    pieces.append((number, marker.points, np.roll(quad, -turns, axis=0)))
-        return pieces
+    def _pieces(self) -> list[Piece]:
+        tags = [self._catalogue.piece(*tag) for tag in self._followed().items()]
+        return self._boards.pieces() + tags
 
-
-def _total(corners: Corners) -> int:
-    return sum(int(np.count_nonzero(found)) for _, found in corners.values())
-
-
-def _place(track: BoardTrack, quads: Quads) -> bool:
-    board, series = track.board, aruco.series(track.board.family)
-    seen = [
-        (middle, quads[series, i])
-        for i, middle in zip(board.ids, board.marker_grid)
-        if (series, i) in quads
-    ]
-    if not seen:
-        return False
-    grid = np.concatenate([middle + QUAD * board.marker_share / 2 for middle, _ in seen])
-    uv = np.concatenate([quad for _, quad in seen])
-    if len(seen) > 2:  # a stray marker that happens to have one of the board's ids
-        side_px = float(np.median([np.linalg.norm(quad[0] - quad[1]) for _, quad in seen]))
-        homography, agree = cv2.findHomography(grid, uv, cv2.RANSAC, side_px)
-        if homography is not None:
-            grid, uv = grid[agree.ravel() > 0], uv[agree.ravel() > 0]
-    with suppress(np.linalg.LinAlgError):
-        track.place(grid, uv)
-        return True
-    return False
-
-
-def _settle(gray: Gray, tracks: list[BoardTrack], enough: int | None = None) -> Corners:
-    """Measure the placed boards' corners, and again from there while that finds more."""
-    enough = enough or sum(track.count for track in tracks)
-    corners: Corners = {}
-    for _ in range(4):
-        count = _total(corners)
-        corners = _measure(gray, tracks)
-        tracks = list(corners)
-        if not count < _total(corners) < enough:
-            break
-    return corners
-
-
-def _measure(gray: Gray, tracks: list[BoardTrack]) -> Corners:
-    """One pass. A board none of whose corners can be vouched for is marked as lost."""
-    windows = [t.frames[: t.count] * (t.reach, t.reach, 1) for t in tracks if t.frames is not None]
-    if not windows:
-        return {}
-    polarity = np.concatenate([track.polarity for track in tracks])
-    all_uv, all_found = saddles.refine(gray, np.concatenate(windows), polarity)
-    corners, start = {}, 0
-    for track in tracks:
-        uv, found = all_uv[start : start + track.count], all_found[start : start + track.count]
-        start += track.count
-        with suppress(np.linalg.LinAlgError):
-            if found.any():
-                track.follow(uv, found)
-                found = found & track.vouched(gray)
-                if np.count_nonzero(found) >= 2:
-                    corners[track] = uv, found
-        if track not in corners:
-            track.frames = None
-    return corners
+    def _rough_camera(self, gray: Gray) -> tuple[RoughCamera | None, Array]:
+        xyz, uv = self._catalogue.detection(self._pieces())
+        return rough_camera(xyz, uv, gray.shape, free=len(self._boards.corners) > 1), uv
 
 
 def annotate(gray: Gray, detection: Detection) -> Gray:

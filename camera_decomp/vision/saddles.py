@@ -15,7 +15,7 @@ from .images import Gray
 
 _SIDE = 12
 _FINE_REACH_PX = 7.0  # keeps the samples about a pixel apart, so that no edge falls between them
-_STAGES_PX = (100.0, 40.0, 15.0)
+_STAGES_PX = (100.0, 45.0, 22.0, 12.0)
 _LEAST_CONTRAST = 4.0  # grey levels
 _MOST_ASYMMETRY = 0.12
 
@@ -69,12 +69,13 @@ def refine(gray: Gray, windows: Array, polarity: Array) -> tuple[Array, Mask]:
         _shift(frames, ratio / (1 + np.abs(ratio)))
 
     frames[:, :, :2] = windows[:, :, :2] * np.minimum(_FINE_REACH_PX / reach, 1)
-    for attempt in range(6):
+    for attempt in range(7):
         patches = sample(gray, frames, _OFFSETS)
         terms = (patches @ _SYMMETRY).reshape(len(frames), 3, -1)
         xx, xy, xd, _, yy, yd, _, _, dd = (terms @ terms.swapaxes(1, 2)).reshape(-1, 9).T
         step = np.array([xy * yd - yy * xd, xy * xd - xx * yd]) / (xx * yy - xy * xy + 1e-3)
-        _shift(frames, step.T.clip(-0.4, 0.4))
+        # An edge sharper than the samples' spacing makes the full step overshoot.
+        _shift(frames, step.T.clip(-0.4, 0.4) * (1.0 if attempt < 2 else 0.6))
         contrast = patches @ _MOMENTS[:, 2] * polarity
         moved = np.abs(step).max(axis=0)
         if attempt and not ((moved > 0.015) & (contrast > _LEAST_CONTRAST)).any():
@@ -82,10 +83,15 @@ def refine(gray: Gray, windows: Array, polarity: Array) -> tuple[Array, Mask]:
 
     uv = frames[:, :, 2]
     margin = np.abs(frames[:, :, :2]).sum(axis=2)
-    inside = ((uv >= margin) & (uv + margin <= (gray.shape[1] - 1, gray.shape[0] - 1))).all(axis=1)
+    inside = within(gray, uv, margin)
     asymmetry = dd + xd * step[0] + yd * step[1]
     symmetric = asymmetry < _MOST_ASYMMETRY * (2 * contrast) ** 2
     return uv, inside & symmetric & (contrast > _LEAST_CONTRAST) & (moved < 0.03)
+
+
+def within(gray: Gray, uv: Array, margin_px: Any) -> Mask:
+    last = (gray.shape[1] - 1, gray.shape[0] - 1)
+    return ((uv >= margin_px) & (uv + margin_px <= last)).all(axis=1)
 
 
 def _shift(frames: Array, step: Array) -> None:

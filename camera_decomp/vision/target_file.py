@@ -1,4 +1,4 @@
-"""A target to and from a parsed document: our own YAML, or a WPILib field layout."""
+"""A target to and from a parsed document."""
 
 import math
 from collections import Counter
@@ -7,61 +7,81 @@ from typing import Any
 import numpy as np
 
 from ..geometry.arrays import Array
-from ..geometry.errors import MalformedInputError
-from ..geometry.rotations import rotation_from_xyzw
 from . import aruco
-from .target import Board, Marker, Placement, Target
+from . import target_values as values
+from .foreign_targets import foreign_target
+from .parts import Marker, Placement
+from .patterns import FLAT, AprilGrid, Board, Chessboard, CodedPattern, Pattern
+from .target import Target
+from .target_values import MAX_BOARDS, MAX_MARKERS, MAX_SQUARES, Entry
 
 # A new optional key keeps the version: older releases refuse a key they do not know, by name.
 FORMAT_VERSION = 1
-MAX_BOARDS, MAX_SQUARES, MAX_MARKERS = 32, 32, 2000
 
-Entry = Any  # formats.documents.Entry, which this folder may not import
 _PLACEMENT_KEYS = ("center", "right", "up")
-_PART_KEYS = (*_PLACEMENT_KEYS, "position_sigma", "angle_sigma_deg")
+_PART_KEYS = (*_PLACEMENT_KEYS, "inverted", "position_sigma", "angle_sigma_deg")
+_BOARD_KEYS = (*_PART_KEYS, "bow", "type")
 
 
 def parse_target(root: Entry, tag_family: str = "", tag_size_m: float = 0.0) -> Target:
-    """`tag_family` and `tag_size_m` complete a WPILib layout, which states neither."""
-    if root.get("tags", "field-tags"):
-        target = _field_layout(root, tag_family, tag_size_m)
-    else:
-        version = root.need("version")
-        if version.integer() != FORMAT_VERSION:
-            raise version.error(
-                f"this release reads version {FORMAT_VERSION}: upgrade camera_decomp"
-            )
-        root.allow("version", "boards", "markers")
-        target = Target(
-            tuple(map(_board, _listed(root.get("boards"), MAX_BOARDS))),
-            tuple(map(_marker, _listed(root.get("markers"), MAX_MARKERS))),
-        )
-    used = [(aruco.series(b.family), i) for b in target.boards for i in b.ids]
-    used += [(aruco.series(m.family), m.id) for m in target.markers]
-    if not used:
+    """`tag_family` and `tag_size_m` complete another program's file that does not state them."""
+    target = foreign_target(root, tag_family, tag_size_m) or _own_target(root)
+    if not target.parts:
         raise root.error("there are no boards and no markers: list at least one")
-    (family, marker_id), uses = Counter(used).most_common(1)[0]
-    if uses > 1:
-        raise root.error(f"{family} marker {marker_id} is used {uses} times: give each its own id")
+    coded = [part for part in target.parts if isinstance(part, CodedPattern | Marker)]
+    used = Counter((aruco.series(part.family), i) for part in coded for i in part.ids)
+    for (family, marker_id), uses in used.most_common(1):
+        if uses > 1:
+            raise root.error(
+                f"{family} marker {marker_id} is used {uses} times: give each its own id"
+            )
+    plain = [board for board in target.boards if isinstance(board, Chessboard)]
+    if len({frozenset((board.columns, board.rows)) for board in plain}) < len(plain):
+        raise root.error("two chessboards look alike: give each its own number of squares")
+    if any(board.columns == board.rows and board.aspect != 1 for board in plain):
+        raise root.error(
+            "this chessboard's rows cannot be told from its columns, yet their spacings differ: "
+            "use a board with more of one than of the other"
+        )
     return target
 
 
+def _own_target(root: Entry) -> Target:
+    version = root.need("version")
+    if version.integer() != FORMAT_VERSION:
+        raise version.error(f"this release reads version {FORMAT_VERSION}: upgrade camera_decomp")
+    root.allow("version", "boards", "markers")
+    return Target(
+        tuple(map(_board, values.listed(root.get("boards"), MAX_BOARDS))),
+        tuple(map(_marker, values.listed(root.get("markers"), MAX_MARKERS))),
+    )
+
+
 def target_document(target: Target) -> dict[str, Any]:
-    boards = [
-        {
-            "family": board.family,
-            "squares": [board.columns, board.rows],
-            "square_size": board.square_size,
-            "marker_size": board.marker_size,
-            "first_id": board.first_id,
-            "first_square": "white" if board.first_square_white else "black",
-            **_part_document(board),
-            **({"bow": list(map(float, board.bow))} if any(board.bow) else {}),
-        }
-        for board in target.boards
-    ]
-    markers = list(map(_marker_document, target.markers))
-    return {"version": FORMAT_VERSION, "boards": boards, "markers": markers}
+    return {
+        "version": FORMAT_VERSION,
+        "boards": list(map(_board_document, target.boards)),
+        "markers": list(map(_marker_document, target.markers)),
+    }
+
+
+def _board_document(board: Pattern) -> dict[str, Any]:
+    keys: dict[str, Any]
+    shape, size = [board.columns, board.rows], float(board.square_size)
+    if isinstance(board, AprilGrid):
+        keys = {"type": "aprilgrid", "family": board.family, "tags": shape}
+        keys |= {"tag_size": size * board.marker_share, "tag_spacing": board.spacing}
+        keys["first_id"] = board.first_id
+    else:
+        if isinstance(board, Board):
+            keys = {"family": board.family, "squares": shape, "square_size": size}
+            keys |= {"marker_size": float(board.marker_size), "first_id": board.first_id}
+        else:
+            sides = size if board.aspect == 1 else [size, size * board.aspect]
+            keys = {"type": "chessboard", "squares": shape, "square_size": sides}
+        keys["first_square"] = "white" if board.first_square_white else "black"
+    keys |= _part_document(board)
+    return keys | ({"bow": list(map(float, board.bow))} if any(board.bow) else {})
 
 
 def _marker_document(marker: Marker) -> dict[str, Any]:
@@ -72,8 +92,10 @@ def _marker_document(marker: Marker) -> dict[str, Any]:
     return keys
 
 
-def _part_document(part: Board | Marker) -> dict[str, Any]:
+def _part_document(part: Pattern | Marker) -> dict[str, Any]:
     keys = {key: getattr(part.placement, key).tolist() for key in _PLACEMENT_KEYS}
+    if part.inverted:
+        keys["inverted"] = True
     if part.position_sigma is not None:
         keys["position_sigma"] = float(part.position_sigma)
     if part.angle_sigma_rad is not None:
@@ -81,60 +103,101 @@ def _part_document(part: Board | Marker) -> dict[str, Any]:
     return keys
 
 
-def _listed(entry: Entry, most: int) -> list[Entry]:
-    items = entry.items() if entry else []
-    if len(items) > most:
-        raise entry.error(f"{len(items)} entries are past the limit of {most}: use fewer")
-    return items
+def _board(entry: Entry) -> Pattern:
+    readers = {"charuco": _charuco, "chessboard": _chessboard, "aprilgrid": _aprilgrid}
+    kind = "charuco" if entry.get("family", "marker_size") else "chessboard"
+    if stated := entry.get("type"):
+        kind = stated.text().lower().replace("checker", "chess")
+    if kind not in readers:
+        raise stated.error(f"{kind[:40]!r} is not supported: use {', '.join(readers)}")
+    bow = tuple(entry.need("bow").numbers(3).tolist()) if entry.get("bow") else FLAT
+    board = readers[kind](entry, placement=_placement(entry), bow=bow, **_part_values(entry))
+    if max(map(abs, bow)) > 0.25 * board.square_size * max(board.columns, board.rows):
+        raise entry.need("bow").error("it is over a quarter of the board's side: give it in metres")
+    if isinstance(board, CodedPattern):
+        if board.family in aruco.FOREIGN_COUNTS:
+            raise entry.need("family").error("OpenCV cannot read it: use another for a board")
+        values.check_ids(entry, board.family, board.ids)
+    return board
 
 
-def _board(entry: Entry) -> Board:
+def _charuco(entry: Entry, **common: Any) -> Pattern:
     sizes = ("squares", "square_size", "marker_size")
-    entry.allow("family", *sizes, "first_id", "first_square", *_PART_KEYS, "bow")
-    columns, rows = entry.need("squares").numbers(2).tolist()
-    if not all(side in range(3, MAX_SQUARES + 1) for side in (columns, rows)):
-        raise entry.need("squares").error(f"give columns and rows, each from 3 to {MAX_SQUARES}")
-    first_id, first_square = entry.get("first_id"), entry.get("first_square")
-    colour = first_square.text().lower() if first_square else "black"
-    if colour not in ("black", "white"):
-        raise first_square.error("write black or white")
+    entry.allow("family", *sizes, "first_id", "first_square", *_BOARD_KEYS)
     board = Board(
-        family=_family(entry.need("family")),
-        columns=int(columns),
-        rows=int(rows),
-        square_size=_length(entry.need("square_size")),
-        marker_size=_length(entry.need("marker_size")),
-        first_id=first_id.integer() if first_id else 0,
-        first_square_white=colour == "white",
-        placement=_placement(entry),
-        bow=tuple(entry.need("bow").numbers(3).tolist()) if entry.get("bow") else (0.0, 0.0, 0.0),
-        **_sigmas(entry),
+        values.family(entry.need("family")),
+        *_shape(entry.need("squares"), 3),
+        values.length(entry.need("square_size")),
+        values.length(entry.need("marker_size")),
+        _first_id(entry),
+        _first_square_white(entry),
+        **common,
     )
-    if board.family in aruco.FOREIGN_COUNTS:
-        raise entry.need("family").error("OpenCV cannot draw or read it: use another for a board")
     if not 0.3 <= board.marker_share <= 0.9:
         raise entry.need("marker_size").error("it must be 0.3 to 0.9 times square_size")
-    if max(map(abs, board.bow)) > 0.25 * board.square_size * max(columns, rows):
-        raise entry.need("bow").error("it is over a quarter of the board's side: give it in metres")
-    _check_ids(entry, board.family, board.ids)
     return board
+
+
+def _chessboard(entry: Entry, **common: Any) -> Pattern:
+    entry.allow("squares", "square_size", "first_square", *_BOARD_KEYS)
+    size = entry.need("square_size")
+    sides = size.items() if isinstance(size.value, list) else [size, size]
+    if len(sides) != 2:
+        raise size.error("give one length, or a width and a height")
+    width, height = map(values.length, sides)
+    shape, white = _shape(entry.need("squares"), 4), _first_square_white(entry)
+    return Chessboard(*shape, width, white, aspect=height / width, **common)
+
+
+def _aprilgrid(entry: Entry, **common: Any) -> Pattern:
+    entry.allow("family", "tags", "tag_size", "tag_spacing", "first_id", *_BOARD_KEYS)
+    family = values.family(entry.need("family")) if entry.get("family") else "36h11"
+    size, spacing = values.length(entry.need("tag_size")), values.spacing(entry.need("tag_spacing"))
+    shape = _shape(entry.need("tags"), 2)
+    return AprilGrid(family, *shape, size * (1 + spacing), spacing, _first_id(entry), **common)
+
+
+def _shape(entry: Entry, least: int) -> tuple[int, int]:
+    columns, rows = entry.numbers(2).tolist()
+    if not all(side in range(least, MAX_SQUARES + 1) for side in (columns, rows)):
+        raise entry.error(f"give columns and rows, each from {least} to {MAX_SQUARES}")
+    return int(columns), int(rows)
+
+
+def _first_id(board: Entry) -> int:
+    return board.need("first_id").integer() if board.get("first_id") else 0
+
+
+def _first_square_white(board: Entry) -> bool:
+    entry = board.get("first_square")
+    colour = entry.text().lower() if entry else "black"
+    if colour not in ("black", "white"):
+        raise entry.error("write black or white")
+    return colour == "white"
 
 
 def _marker(entry: Entry) -> Marker:
     entry.allow("family", "id", "size", *_PART_KEYS, "position_covariance")
-    family, marker_id = _family(entry.need("family")), entry.need("id").integer()
-    _check_ids(entry, family, range(marker_id, marker_id + 1))
-    size, covariance = _length(entry.need("size")), _covariance(entry.get("position_covariance"))
-    return Marker(family, marker_id, size, _placement(entry), covariance, **_sigmas(entry))
+    marker = Marker(
+        values.family(entry.need("family")),
+        entry.need("id").integer(),
+        values.length(entry.need("size")),
+        _placement(entry),
+        _covariance(entry.get("position_covariance")),
+        **_part_values(entry),
+    )
+    values.check_ids(entry, marker.family, marker.ids)
+    return marker
 
 
-def _sigmas(entry: Entry) -> dict[str, Any]:
+def _part_values(entry: Entry) -> dict[str, Any]:
     position, angle = entry.get("position_sigma"), entry.get("angle_sigma_deg")
     if position and not 0 <= position.number() < 1e6:
         raise position.error("it must be a length in metres, or 0 for an exact position")
     if angle and not 0 <= angle.number() <= 180:
         raise angle.error("it must be from 0, for an exact angle, to 180")
     return {
+        "inverted": values.is_inverted(entry),
         "position_sigma": position.number() if position else None,
         "angle_sigma_rad": math.radians(angle.number()) if angle else None,
     }
@@ -148,45 +211,6 @@ def _covariance(entry: Entry) -> Array | None:
     if np.abs(matrix - matrix.T).max() > rounding or np.linalg.eigvalsh(matrix)[0] < -rounding:
         raise entry.error("it must be symmetric, with no negative variance: correct or remove it")
     return matrix
-
-
-def _field_layout(root: Entry, tag_family: str, tag_size_m: float) -> Target:
-    if not tag_family or not 0 < tag_size_m < 1e6:
-        raise root.error(
-            "a WPILib layout gives no tag family or size: add --tag-family 36h11 --tag-size 0.1651 "
-            "(in ROS, tag_family and tag_size), which are FRC's from 2024"
-        )
-    family, markers = aruco.family_name(tag_family), []
-    for tag in _listed(root.get("tags", "field-tags"), MAX_MARKERS):
-        marker_id, pose = tag.need("id").integer(), tag.need("pose")
-        _check_ids(tag, family, range(marker_id, marker_id + 1))
-        center = np.array([pose.need("translation").need(axis).number() for axis in "xyz"])
-        turn = pose.need("rotation").need("quaternion")
-        quaternion = [turn.need(part).number() for part in "xyzw"]
-        if not any(quaternion):
-            raise turn.error("it is all zero: write W: 1 for no rotation")
-        _, right, up = rotation_from_xyzw(quaternion).T  # a tag's x leaves its face
-        markers.append(Marker(family, marker_id, tag_size_m, Placement(center, right, up)))
-    return Target(markers=tuple(markers))
-
-
-def _family(entry: Entry) -> str:
-    try:
-        return aruco.family_name(entry.text())
-    except MalformedInputError as error:
-        raise entry.error(str(error)) from None
-
-
-def _check_ids(entry: Entry, family: str, ids: range) -> None:
-    count = aruco.marker_count(family)
-    if ids[0] < 0 or ids[-1] >= count:
-        raise entry.error(f"{family} has ids 0 to {count - 1} only: use those, or a larger family")
-
-
-def _length(entry: Entry) -> float:
-    if not 1e-6 < entry.number() < 1e6:
-        raise entry.error("it must be a positive length, in metres")
-    return entry.number()
 
 
 def _placement(entry: Entry) -> Placement:

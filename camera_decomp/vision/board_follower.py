@@ -1,0 +1,185 @@
+"""All of a target's boards at once: their corners in each frame, and how each is found again."""
+
+from contextlib import suppress
+from itertools import islice, product
+
+import numpy as np
+
+from ..geometry.arrays import Array, Mask
+from . import saddles
+from .boards import BoardTrack, CodedTrack
+from .chess_track import ChessTrack
+from .chessboards import find_chessboards
+from .detection import Key, Piece
+from .images import Gray
+from .patterns import Chessboard, CodedPattern, Pattern
+from .prediction import RoughCamera, board_pixels, rough_camera
+
+KEPT_SHARE = 0.75  # fewer of the last frame's corners than this means that they were lost
+
+Corners = dict[BoardTrack, tuple[Array, Mask]]
+
+
+class BoardFollower:
+    """`corners` holds, for each board in view, its corners' pixels and which of them were found."""
+
+    def __init__(self, boards: tuple[Pattern, ...], alone: bool) -> None:
+        """`alone` says that the target has one part, so that any turn of it is as good."""
+        self.corners: Corners = {}
+        self._alone = alone
+        self._tracks: list[BoardTrack] = []
+        for board in boards:
+            assert isinstance(board, CodedPattern | Chessboard)
+            self._tracks.append(
+                CodedTrack(board, boards) if isinstance(board, CodedPattern) else ChessTrack(board)
+            )
+        self.plain = [track for track in self._tracks if isinstance(track, ChessTrack)]
+        self._before: dict[BoardTrack, Array] = {}
+        self._shaken: set[BoardTrack] = set()
+
+    @property
+    def count(self) -> int:
+        return _total(self.corners)
+
+    @property
+    def missing(self) -> list[BoardTrack]:
+        return [track for track in self._tracks if track not in self.corners]
+
+    @property
+    def unoriented(self) -> list[ChessTrack]:
+        """The chessboards in view that may be turned from their place among the other parts."""
+        return [t for t in self.plain if t in self.corners and not (t.oriented or self._alone)]
+
+    def pieces(self) -> list[Piece]:
+        pieces, left_out = [], self.unoriented
+        for number, track in enumerate(self._tracks):
+            if track in self.corners and track not in left_out:
+                uv, found = self.corners[track]
+                pieces.append((number, track.board.points[found], uv[found]))
+        return pieces
+
+    def forget(self) -> None:
+        self.corners, self._before, self._shaken = {}, {}, set()
+
+    def follow(self, gray: Gray) -> None:
+        """Move to the next frame."""
+        had = {track: np.count_nonzero(found) for track, (_, found) in self.corners.items()}
+        now = {track: track.frames for track in self.corners if track.frames is not None}
+        guesses = {track: 2 * at - self._before.get(track, at) for track, at in now.items()}
+        for track, frames in guesses.items():
+            track.frames = frames
+        self._before, self.corners = now, _settle(gray, list(now), self.count)
+        self._shaken = set()
+        for track, count in had.items():
+            if self._found(track) < KEPT_SHARE * count:
+                frames, track.frames = track.frames, guesses[track]
+                self._retry(gray, track, frames, track.realign(gray))
+            if self._found(track) < KEPT_SHARE * count:
+                self._shaken.add(track)
+                del self._before[track]
+
+    def place_by_markers(self, gray: Gray, quads: dict[Key, Array]) -> None:
+        for track in self._tracks:
+            if isinstance(track, CodedTrack) and self._wanted(track):
+                self._retry(gray, track, track.frames, track.place_by_markers(quads))
+
+    def find_plain(self, gray: Gray) -> None:
+        wanted = [track for track in self.plain if self._wanted(track)]
+        for board in find_chessboards(gray) if wanted else ():
+            for track in list(wanted):
+                frames, oriented, polarity = track.frames, track.oriented, track.polarity
+                if self._retry(gray, track, frames, track.place_on(*board)):
+                    wanted.remove(track)
+                else:
+                    track.oriented, track.polarity = oriented, polarity
+            if not wanted:
+                return
+
+    def place_by_camera(self, gray: Gray, camera: RoughCamera) -> None:
+        """A board too slanted or blurred for the marker search can still be followed."""
+        for track in self.missing:
+            pixels = board_pixels(track.board, camera, gray.shape)
+            if pixels is not None and isinstance(track, CodedTrack):
+                with suppress(np.linalg.LinAlgError):
+                    track.place(track.board.corner_grid, pixels)
+                    self._retry(gray, track, None, track.realign(gray))
+
+    def orient(self, others: list[Piece], shape: tuple[int, ...]) -> None:
+        """Turn the chessboards that look the same when turned, so that one camera sees them all."""
+        loose = self.unoriented
+        if not loose or len(loose) + len(others) < 2:
+            return
+
+        def error_px(orders: tuple[Array, ...]) -> float:
+            xyz, uv = [piece[1] for piece in others], [piece[2] for piece in others]
+            for track, order in zip(loose, orders):
+                pixels, found = (part[order] for part in self.corners[track])
+                xyz, uv = [*xyz, track.board.points[found]], [*uv, pixels[found]]
+            camera = rough_camera(np.vstack(xyz), np.vstack(uv), shape, free=False)
+            return camera.error_px if camera else np.inf
+
+        choices = list(islice(product(*(track.orders for track in loose)), 64))
+        errors = np.array([error_px(orders) for orders in choices])
+        if not 2 * errors.min() < np.sort(errors)[1]:
+            return
+        for track, order in zip(loose, choices[errors.argmin()]):
+            assert track.frames is not None
+            track.place(track.board.corner_grid, track.frames[order, :, 2])
+            uv, found = self.corners[track]
+            self.corners[track], track.oriented = (uv[order], found[order]), True
+            self._before.pop(track, None)
+
+    def _wanted(self, track: BoardTrack) -> bool:
+        return track not in self.corners or track in self._shaken
+
+    def _found(self, track: BoardTrack) -> int:
+        return int(np.count_nonzero(self.corners[track][1])) if track in self.corners else 0
+
+    def _retry(self, gray: Gray, track: BoardTrack, frames: Array | None, placed: bool) -> bool:
+        """Measure a board that was `placed` anew. If that finds no more, go back to `frames`."""
+        corners = _settle(gray, [track]) if placed else {}
+        better = _total(corners) > self._found(track)
+        if better:
+            self.corners |= corners
+        else:
+            track.frames = frames
+        return better
+
+
+def _total(corners: Corners) -> int:
+    return sum(int(np.count_nonzero(found)) for _, found in corners.values())
+
+
+def _settle(gray: Gray, tracks: list[BoardTrack], enough: int | None = None) -> Corners:
+    """Measure the placed boards' corners, and again from there while that finds more."""
+    enough = enough or sum(track.count for track in tracks)
+    corners: Corners = {}
+    for _ in range(6):
+        count = _total(corners)
+        corners = _measure(gray, tracks)
+        tracks = list(corners)
+        if not count < _total(corners) < enough:
+            break
+    return corners
+
+
+def _measure(gray: Gray, tracks: list[BoardTrack]) -> Corners:
+    """One pass. A board none of whose corners can be vouched for is marked as lost."""
+    windows = [t.frames[: t.count] * (t.reach, t.reach, 1) for t in tracks if t.frames is not None]
+    if not windows:
+        return {}
+    polarity = np.concatenate([track.polarity for track in tracks])
+    all_uv, all_found = saddles.refine(gray, np.concatenate(windows), polarity)
+    corners, start = {}, 0
+    for track in tracks:
+        uv, found = all_uv[start : start + track.count], all_found[start : start + track.count]
+        start += track.count
+        with suppress(np.linalg.LinAlgError):
+            if found.any():
+                track.follow(uv, found)
+                found = track.vouched(gray, found)
+                if np.count_nonzero(found) >= 2:
+                    corners[track] = uv, found
+        if track not in corners:
+            track.frames = None
+    return corners

@@ -1,0 +1,196 @@
+"""Why a target is not found: what is in view instead, and what the user should set."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from . import aruco, search
+from .chessboards import find_chessboards
+from .detection import Catalogue, Sighting
+from .edges import cell_levels
+from .images import Gray
+from .patterns import Chessboard, CodedPattern
+
+# The families that share a layout: so many cells of code a side, in a border of so many.
+_LAYOUTS = {
+    (4, 1): ("4x4_1000", "16h5"),
+    (5, 1): ("5x5_1000", "25h9", "aruco_original"),
+    (6, 1): ("6x6_1000", "36h11"),
+    (6, 2): ("36h11",),
+    (7, 1): ("7x7_1000",),
+}
+_LEAST_EVIDENCE_BITS = 7.0
+_MOST_OUTLINES = 400
+
+MAY_TURN = (
+    "this chessboard looks the same when turned. It keeps its orientation while it is followed, "
+    "but the world may turn with it after it is lost: for a fixed frame, use a board with an odd "
+    "number of squares one way and an even number the other"
+)
+WHICH_WAY_UP = (
+    "the chessboard in view looks the same when turned, so its place in the target is unknown: "
+    "bring another part of the target into view"
+)
+
+
+class Reading(NamedTuple):
+    """One way to read the markers in view."""
+
+    style: aruco.Style
+    mirrored: bool
+
+
+def explain_image(gray: Gray, catalogue: Catalogue) -> str | None:
+    """None if nothing like a target is in view."""
+    if min(gray.shape) < 16:
+        return None
+    ids: dict[Reading, set[int]] = defaultdict(set)
+    for reading, marker_id in _readings(gray):
+        ids[reading].add(marker_id)
+    # Small codes are often some marker of a large family by chance, so the likeliest reading wins.
+    evidence = {reading: _evidence_bits(reading, ids[reading], catalogue) for reading in ids}
+    best = max(evidence, key=evidence.__getitem__, default=None)
+    if best and evidence[best] >= _LEAST_EVIDENCE_BITS:
+        return _about_markers(best, sorted(ids[best]), catalogue)
+    return _about_chessboards(gray, catalogue)
+
+
+def explain_tags(sighting: Sighting, catalogue: Catalogue) -> str | None:
+    """For markers that were read, none of which can be used."""
+    if sighting.duplicates:
+        ids = [marker_id for _, marker_id in sighting.duplicates]
+        return f"{aruco.tags_text(ids)} can be seen in two places: cover or remove the copy"
+    for series, _ in sighting.strangers:
+        ids = [marker_id for other, marker_id in sighting.strangers if other == series]
+        return _about_strangers(series, ids, catalogue)
+    return None
+
+
+def _readings(gray: Gray) -> Iterator[tuple[Reading, int]]:
+    for inverted in (False, True):
+        image = ~gray if inverted else gray
+        quads = aruco.outlines(image, **search.window_options(13))[:_MOST_OUTLINES]
+        for (side, border), families in _LAYOUTS.items() if len(quads) else ():
+            for code in _codes(image, quads, side, border):
+                for mirrored, view in enumerate((code, code.T)):
+                    keys = [np.rot90(view, turns).tobytes() for turns in range(4)]
+                    for family in families:
+                        reading = Reading(aruco.Style(family, inverted, border), bool(mirrored))
+                        table = _ids_by_code(family)
+                        yield from ((reading, table[key]) for key in keys if key in table)
+
+
+def _codes(gray: Gray, quads: Array, side: int, border: int) -> Array:
+    """The cells (N, side, side) of the outlines that look like markers of this layout."""
+    cells, inner = side + 2 * border, slice(border, -border)
+    levels = cell_levels(gray, quads, cells)
+    low, span = levels.min(axis=1, keepdims=True), np.ptp(levels, axis=1, keepdims=True)
+    shades = ((levels - low) / span).reshape(-1, cells, cells)
+    white = shades > 0.45
+    codes = white[:, inner, inner]
+    changes = np.diff(codes, axis=1).sum(axis=(1, 2)), np.diff(codes, axis=2).sum(axis=(1, 2))
+    likely = (
+        (span[:, 0] > 20)
+        & (np.linalg.norm(quads - quads[:, [1, 2, 3, 0]], axis=2).min(axis=1) > 2 * cells)
+        & (white.sum(axis=(1, 2)) == codes.sum(axis=(1, 2)))
+        & ((np.abs(shades - 0.45) < 0.15).sum(axis=(1, 2)) <= side // 2)
+        & (np.minimum(*changes) >= 2)  # stripes and blots are everywhere
+    )
+    return codes[likely]
+
+
+@cache
+def _ids_by_code(family: str) -> dict[bytes, int]:
+    return {
+        (aruco.marker_cells(family, marker_id)[1:-1, 1:-1] > 0).tobytes(): marker_id
+        for marker_id in range(aruco.marker_count(family))
+    }
+
+
+def _evidence_bits(reading: Reading, ids: set[int], catalogue: Catalogue) -> float:
+    """How unlikely it is that these ids were read by chance."""
+    family, series = reading.style.family, aruco.series(reading.style.family)
+    cells = (len(aruco.marker_cells(family, 0)) - 2) ** 2
+    total = -float(reading.mirrored + reading.style.inverted)
+    for marker_id in ids:
+        rivals = aruco.marker_count(_smallest_family(family, marker_id))
+        if (series, marker_id) in catalogue.part_of:
+            rivals = min(rivals // 2, len(catalogue.ids_of[series]))
+        total += cells - math.log2(4 * rivals)
+    return total
+
+
+def _smallest_family(family: str, marker_id: int) -> str:
+    sizes = (size for size in (50, 100, 250, 1000) if marker_id < size)
+    return f"{aruco.series(family)}_{next(sizes)}" if family.endswith("_1000") else family
+
+
+def _about_markers(reading: Reading, ids: list[int], catalogue: Catalogue) -> str:
+    seen, series = reading.style, aruco.series(reading.style.family)
+    own = [marker_id for marker_id in ids if (series, marker_id) in catalogue.part_of]
+    causes = []
+    if reading.mirrored:
+        causes.append("the image is mirrored: turn off the flip in the camera or its driver")
+    if not own:
+        causes.append(_about_strangers(_smallest_family(seen.family, ids[-1]), ids, catalogue))
+    stated = catalogue.style_of[series, own[0]] if own else aruco.Style(seen.family)
+    if seen.inverted != stated.inverted:
+        how = "inverted, white on black" if seen.inverted else "not inverted"
+        causes.append(
+            f"the markers in view are {how}: "
+            f"set `inverted: {str(seen.inverted).lower()}` on them in the target file"
+        )
+    if seen.border != stated.border:
+        causes.append(
+            "the tags in view have an AprilGrid's wide border: give Kalibr's file as the target"
+            if seen.border == 2
+            else "the tags in view lack an AprilGrid's wide border: list them under `markers`"
+        )
+    if causes:
+        return "; ".join(causes)
+    number = catalogue.part_of[series, own[0]]
+    name = catalogue.target.part_names[number]
+    if isinstance(catalogue.target.parts[number], CodedPattern):
+        return (
+            f"markers of {name} are in view, but its corners are not where they should be: show "
+            "more of it, or check its columns and rows, sizes, `first_id` and `first_square`"
+        )
+    return f"{name} is in view, but not its whole outline: uncover it, or centre it"
+
+
+def _about_strangers(family: str, ids: list[int], catalogue: Catalogue) -> str:
+    series = aruco.series(family)
+    verb = "are" if len(ids) > 1 else "is"
+    seen = f"{family[:40]} {aruco.tags_text(ids)} {verb} in view".strip()
+    if series in catalogue.ids_of:
+        return (
+            f"{seen}, but the target has {aruco.tags_text(catalogue.ids_of[series])}: "
+            "set `target` to the file that describes what is in view, or correct its ids"
+        )
+    if not catalogue.families:
+        return f"{seen}, but the target is a plain chessboard: set `target` to a file with them"
+    return (
+        f"{seen}, but the target's family is {', '.join(catalogue.families)}: set `target` to "
+        f"the file that describes them, or its `family` (or tag_family) to {family[:40]}"
+    )
+
+
+def _about_chessboards(gray: Gray, catalogue: Catalogue) -> str | None:
+    plain = [board for board in catalogue.target.boards if isinstance(board, Chessboard)]
+    shapes = [grid.shape[:2] for grid, _ in find_chessboards(gray, np.inf if plain else 800)]
+    rows, columns = sorted(max(shapes, key=math.prod, default=(0, 0)))
+    sizes = [sorted((board.rows - 1, board.columns - 1)) for board in plain]
+    if rows * columns < 16 or [rows, columns] in sizes:
+        return None
+    seen = f"a plain chessboard with {columns} by {rows} inner corners is in view"
+    stated = " or ".join(f"{long} by {short}" for short, long in sizes) or "markers"
+    return (
+        f"{seen}, but the target has {stated}: if that is all of the board, give it as "
+        f"`squares: [{columns + 1}, {rows + 1}]` (for Kalibr, targetCols: {columns}, "
+        f"targetRows: {rows}); if not, show all of it"
+    )

@@ -1,0 +1,110 @@
+"""Where the rest of a target should be, from the parts that are in view.
+
+The detector may run in another process than the tracker, so it fits a rough camera of its own.
+"""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+
+from ..geometry import dlt
+from ..geometry.arrays import Array
+from ..geometry.errors import CameraDecompError
+from ..geometry.view import flatness
+from . import search
+from .patterns import Pattern
+from .target import Target
+
+_FOCALS = (0.45, 0.7, 1.1, 2.0)  # in lengths of the image
+_SMALL_PX = (10, 40)  # the tags that only a search at full resolution finds
+_MOST_BOXES = 8
+
+
+class RoughCamera(NamedTuple):
+    """`P` acts on world points less `origin`. `error_px` is the RMS of its fit."""
+
+    P: Array
+    origin: Array
+    error_px: float
+
+    @property
+    def center(self) -> Array:
+        return self.origin - np.linalg.solve(self.P[:, :3], self.P[:, 3])
+
+    def project(self, xyz: Array) -> Array:
+        """Pixels, NaN for points behind the camera."""
+        rays = (xyz - self.origin) @ self.P[:, :3].T + self.P[:, 3]
+        return np.where(rays[..., 2:] > 0, rays[..., :2] / rays[..., 2:], np.nan)
+
+
+def rough_camera(xyz: Array, uv: Array, shape: tuple[int, ...], free: bool) -> RoughCamera | None:
+    """With `free`, points that are deep enough get a free matrix; else the lens is a plain one."""
+    if len(xyz) < 4:
+        return None
+    origin, size = xyz.mean(axis=0), np.ptp(xyz, axis=0).max()
+    local, matrices = (xyz - origin) / size, []
+    with suppress(CameraDecompError, np.linalg.LinAlgError, cv2.error):
+        if free and len(xyz) >= 20 and flatness(xyz)[0] > 0.05:
+            matrices.append(dlt.linear_fit(local, uv))
+        for focal in () if matrices else max(shape) * np.array(_FOCALS):
+            K = np.array([[focal, 0, shape[1] / 2], [0, focal, shape[0] / 2], [0, 0, 1]])
+            no_distortion: Any = None
+            done, turn, shift = cv2.solvePnP(local, uv, K, no_distortion, flags=cv2.SOLVEPNP_SQPNP)
+            if done:
+                matrices.append(K @ np.hstack([cv2.Rodrigues(turn)[0], shift]))
+    if not matrices:
+        return None
+    rays = dlt.homogeneous(local) @ np.array(matrices).swapaxes(1, 2)
+    errors = np.sqrt(np.square(rays[..., :2] / rays[..., 2:] - uv).sum(axis=2).mean(axis=1))
+    P = matrices[errors.argmin()] / (size, size, size, 1)
+    usable = np.isfinite(errors.min()) and np.linalg.det(P[:, :3])
+    return RoughCamera(P, origin, float(errors.min())) if usable else None
+
+
+def board_pixels(board: Pattern, camera: RoughCamera, shape: tuple[int, ...]) -> Array | None:
+    """Its corners' pixels, if it faces the camera from within the image."""
+    pixels = camera.project(board.points)
+    in_view = np.isfinite(pixels).all() and _inside(pixels, shape).any()
+    return pixels if in_view and board.placement.faces(camera.center) else None
+
+
+class TagMap:
+    """A target's single markers, as arrays."""
+
+    def __init__(self, target: Target) -> None:
+        self._corners = np.array([marker.points for marker in target.markers]).reshape(-1, 4, 3)
+        self._centers = self._corners.mean(axis=1)
+        self._sizes = np.array([marker.size for marker in target.markers])
+
+    def looks(
+        self, camera: RoughCamera, seen: list[int], uv: Array, shape: tuple[int, ...]
+    ) -> list[search.Pass] | None:
+        """Searches round the small tags that should be in view, apart from those `seen` at `uv`.
+
+        None if a search of the whole image would be cheaper.
+        """
+        depths = (self._centers - camera.origin) @ camera.P[2, :3] + camera.P[2, 3]
+        focal = np.sqrt(abs(np.linalg.det(camera.P[:, :3])) / np.linalg.norm(camera.P[2, :3]))
+        near = (depths > 0) & (focal * self._sizes > 0.5 * _SMALL_PX[0] * depths)
+        near[seen] = False
+        quads = camera.project(self._corners[near])
+        one, other = (quads[:, 2] - quads[:, 0]).T, (quads[:, 3] - quads[:, 1]).T
+        longest = np.linalg.norm(quads - quads[:, [1, 2, 3, 0]], axis=2).max(axis=1)
+        widths = (one[0] * other[1] - one[1] * other[0]) / 2 / longest  # negative from behind
+        small = (widths > _SMALL_PX[0]) & (widths < _SMALL_PX[1])
+        quads = quads[small & _inside(quads.mean(axis=1), shape, 0.05)]
+        if len(quads) > _MOST_BOXES:
+            return None
+        # The farther from the points that it was fitted to, the less the camera is to be trusted.
+        margins = [
+            24 + 3 * camera.error_px + 0.15 * np.abs(uv - q[0]).max(axis=1).min() for q in quads
+        ]
+        if sum((2 * margin + _SMALL_PX[1]) ** 2 for margin in margins) > shape[0] * shape[1] / 2:
+            return None
+        return [search.around(quad, margin, shape, 7) for quad, margin in zip(quads, margins)]
+
+
+def _inside(pixels: Array, shape: tuple[int, ...], slack: float = 0.0) -> Any:
+    return (np.abs(pixels / shape[::-1] - 0.5) < 0.5 + slack).all(axis=1)

@@ -1,0 +1,80 @@
+"""OpenCV's marker search, made as cheap or as thorough as the moment needs."""
+
+from typing import Any, NamedTuple
+
+import cv2
+import numpy as np
+
+from ..geometry.arrays import Array
+from . import aruco
+from .aruco import Style
+from .images import Gray
+
+_LEAST_PERIMETER = 0.03  # of the image's longer side, as in OpenCV
+
+
+class Pass(NamedTuple):
+    """One look at the image, or at a `box` (left, top, right, bottom) of it.
+
+    `window` is the side of the one threshold window, in pixels of the possibly halved image; with
+    0, all three of OpenCV's are tried.
+    """
+
+    window: int = 0
+    halved: bool = False
+    box: tuple[int, int, int, int] | None = None
+
+    @property
+    def complete(self) -> bool:
+        """Whether every pixel is looked at."""
+        return self.box is None and not self.halved
+
+
+THOROUGH = Pass()
+QUICK = Pass(5, halved=True)  # finds tags from about 30 pixels, in a sixth of the time
+FULL = (Pass(13), Pass(3), Pass(23))  # between them, the thorough search
+
+
+def around(quad: Array, margin_px: float, shape: tuple[int, ...], window: int = 0) -> Pass:
+    (left, top), (right, bottom) = (
+        np.clip([quad.min(axis=0) - margin_px, quad.max(axis=0) + margin_px], 0, shape[::-1])
+        .astype(int)
+        .tolist()
+    )
+    return Pass(window, box=(left, top, right, bottom))
+
+
+def find_markers(gray: Gray, style: Style, look: Pass = THOROUGH) -> list[tuple[int, Array]]:
+    """Each marker's id and rough corners (4, 2), clockwise from its top left when upright."""
+    left, top, right, bottom = look.box or (0, 0, *gray.shape[::-1])
+    view: Any = gray[top:bottom, left:right]
+    if min(view.shape) < 12 or style.family in aruco.FOREIGN_COUNTS:
+        return []
+    options: dict[str, Any] = window_options(look.window) | {"markerBorderBits": style.border}
+    if look.box:  # rounded, so that few searchers are ever made
+        rate = _LEAST_PERIMETER * max(gray.shape) / max(view.shape)
+        options["minMarkerPerimeterRate"] = min(int(20 * rate) / 20, 0.5) or _LEAST_PERIMETER
+    if look.halved:
+        view = halved(view)
+        options["minMarkerPerimeterRate"] = 2 * _LEAST_PERIMETER
+    if style.inverted:
+        view = cv2.bitwise_not(view)
+    scale, turns = 1 + look.halved, aruco.quarter_turns_to_upright(style.family)
+    origin = np.array([left, top]) + (scale - 1) / 2
+    return [
+        (marker_id, origin + scale * np.roll(quad, -turns, axis=0))
+        for marker_id, quad in aruco.detect_markers(view, style.family, **options)
+    ]
+
+
+def window_options(window: int) -> dict[str, int]:
+    names = ("adaptiveThreshWinSizeMin", "adaptiveThreshWinSizeMax")
+    return dict.fromkeys(names, window) if window else {}
+
+
+def halved(gray: Gray) -> Any:
+    """Each pixel is the mean of four, so (u, v) in it is (2 u + 0.5, 2 v + 0.5) in `gray`."""
+    height, width = (side // 2 for side in gray.shape)
+    return cv2.resize(
+        gray[: 2 * height, : 2 * width], (width, height), interpolation=cv2.INTER_AREA
+    )

@@ -1,0 +1,69 @@
+"""Single tags from frame to frame."""
+
+from dataclasses import replace
+
+import cv2
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from paper import flat, photograph, pixels, view, worst_px
+
+from camera_decomp.vision import search
+from camera_decomp.vision.detector import Detector
+from camera_decomp.vision.tags import find_tags
+from camera_decomp.vision.target import Marker, Target
+
+TAGS = tuple(Marker("36h11", i, 0.1, flat(0.2 * (i % 3 - 1), 0.2 * (i // 3))) for i in range(6))
+
+
+def test_followed_tags_have_the_corners_of_a_search_without_one():
+    detector = Detector(Target(markers=TAGS))
+    for frame in range(12):
+        H = view(0.05 * np.sin(frame / 3), 0.1, frame)
+        gray = photograph(H, *TAGS)
+        found = detector.detect(gray)
+        assert len(found.uv) == 24 and worst_px(found, H) < 0.15
+        assert_allclose(found.uv, np.vstack([q for _, q in find_tags(gray, "36h11")]), atol=0.06)
+    assert detector.searches == 1
+
+
+def test_a_jump_onto_the_next_tag_is_caught_by_its_code():
+    detector = Detector(Target(markers=TAGS))
+    for H in (view(), view(0.2), view(0.2, 0.2)):
+        found = detector.detect(photograph(H, *TAGS))
+        assert len(found.uv) >= 16 and worst_px(found, H) < 0.15
+
+
+@pytest.mark.parametrize("size", [0.1, 0.027])
+@pytest.mark.parametrize("delay", [1, 3, 5])
+def test_a_newly_visible_tag_is_taken_up_within_five_frames(size, delay):
+    new = Marker("36h11", 9, size, flat(0.1, -0.2))
+    detector = Detector(Target(markers=(*TAGS[:2], new)))
+    before, after = photograph(view(), *TAGS[:2]), photograph(view(), *TAGS[:2], new)
+    if size < 0.1:  # only the prediction can bring this one
+        assert 9 not in dict(search.find_markers(after, new.style, search.QUICK))
+    assert all(len(detector.detect(before).uv) == 8 for _ in range(delay))
+    found = [detector.detect(after) for _ in range(5)][-1]
+    assert len(found.uv) == 12 and worst_px(found, view()) < 0.3
+
+
+@pytest.mark.parametrize("level", [40, 128, 210])
+def test_a_followed_tag_that_is_partly_covered_is_dropped_or_within_a_pixel(level):
+    detector, gray = Detector(Target(markers=TAGS[1:2])), photograph(view(), TAGS[1])
+    u, v = pixels(view(), TAGS[1].points)[2].astype(int)
+    counts = []
+    for reach in range(4, 24):
+        found = detector.detect(cv2.circle(gray.copy(), (u + 30 - reach, v - 20), 18, level, -1))
+        counts.append(len(found.uv))
+        assert not counts[-1] or worst_px(found, view()) < 1
+    assert counts[0] == 4 and counts[-1] == 0
+
+
+def test_a_copy_of_a_followed_tag_puts_both_out_until_it_goes():
+    detector, copy = Detector(Target(markers=TAGS)), replace(TAGS[0], placement=flat(0.2))
+    detector.detect(photograph(view(), *TAGS[:2]))
+    both = photograph(view(), *TAGS[:2], copy)
+    assert [set(detector.detect(both).parts) for _ in range(12)][5:] == [{1}] * 7
+    assert detector.duplicate_ids == [0] and [i for i, _ in find_tags(both, "36h11")] == [0, 0, 1]
+    one = photograph(view(), *TAGS[:2])
+    assert [set(detector.detect(one).parts) for _ in range(35)][-1] == {0, 1}
