@@ -68,5 +68,8 @@ def test_real_pictures_get_the_right_reason_or_none(shared, data):
     charuco = cv2.imread(str(data / "opencv-aruco/choriginal.jpg"), 0)
     assert "to 6x6_50" in reason(TARGET, charuco)
     for path in sorted((shared / "real/ur3-chessboard/images").iterdir()):
-        assert reason(TARGET, cv2.imread(str(path), 0)[:, :450]) is None
+        lab = cv2.imread(str(path), 0)
+        assert "9 by 7" in reason(TARGET, lab)
+        uv = Detector(Target((Chessboard(10, 8, 0.02, False, flat()),))).detect(lab).uv
+        assert reason(TARGET, cv2.fillConvexPoly(lab, cv2.convexHull(np.int32(uv)), 128)) is None
     assert reason(TARGET, np.zeros((480, 640), np.uint8)) is None
