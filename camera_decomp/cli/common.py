@@ -96,24 +96,29 @@ class TextWriter:
         self._file = file
 
     def write(self, record: Record) -> None:
-        if record["K"] is None:  # the reason has gone to standard error
+        if record["center"] is None:  # the reason has gone to standard error
             return
-        (fx, skew, cx), (_, fy, cy), _ = record["K"]
-        lens = f"fx {fx:.7g}  fy {fy:.7g}  cx {cx:.7g}  cy {cy:.7g}"
+        lens = "unknown"
+        if record["K"] is not None:
+            (fx, skew, cx), (_, fy, cy), _ = record["K"]
+            lens = f"fx {fx:.7g}  fy {fy:.7g}  cx {cx:.7g}  cy {cy:.7g}"
+            lens += f"  skew {round(skew, 6) + 0.0:.4g}"
         R = ["  ".join(f"{round(value, 6) + 0.0:9.6f}" for value in row) for row in record["R"]]
         quaternion = numbers(record["quaternion_xyzw"], 6)
         angles = [f"{name} {record[f'{name}_deg']:.4f}" for name in ("pan", "tilt", "swing")]
-        delta = f"{round(record['delta_deg'], 4) + 0.0:.4f}"
-        if "delta_sigma_deg" in record:
+        delta = "unknown"
+        if record["delta_deg"] is not None:
+            delta = f"{round(record['delta_deg'], 4) + 0.0:.4f}"
+        if record.get("delta_sigma_deg") is not None:
             delta += f" +- {record['delta_sigma_deg']:.4f}"
         rows = [
-            ("intrinsics", f"{lens}  skew {round(skew, 6) + 0.0:.4g}"),
+            ("intrinsics", lens),
             ("center", f"{numbers(record['center'], 7)}   (the camera's position in the world)"),
             ("t", f"{numbers(record['t'], 7)}   (-R center; not the position)"),
             *zip(("R, from world", "", ""), R),
             ("quaternion", f"{quaternion}   (x y z w of the camera in the world)"),
             ("angles, deg", "  ".join(angles)),
-            ("delta, deg", f"{delta}   {record['verdict']}"),
+            ("delta, deg", f"{delta}   {record['verdict'] or ''}".rstrip()),
         ]
         if record["mirrored"]:
             rows.append(

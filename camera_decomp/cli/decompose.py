@@ -12,7 +12,7 @@ from ..formats.matrices import read_matrices
 from ..formats.results import Record, camera_record
 from ..geometry.camera import Camera
 from ..geometry.decomposition import decompose
-from ..geometry.errors import CameraDecompError
+from ..geometry.errors import CameraDecompError, MalformedInputError
 from . import plots
 from .common import add_format_options, add_plot_option, chosen_writer, note, skew_verdict
 
@@ -51,6 +51,8 @@ def run(arguments: argparse.Namespace) -> int:
         for matrix in matrices:
             name = f"{shown(path)}:{matrix.name}" if matrix.name else shown(path)
             try:
+                if matrix.refusal:
+                    raise MalformedInputError(matrix.refusal)
                 camera = decompose(matrix.P, arguments.front)
             except CameraDecompError as error:
                 note(f"camera-decomp: {name}: {error}")
@@ -60,6 +62,8 @@ def run(arguments: argparse.Namespace) -> int:
             cameras.append((matrix.name or name, camera))
             notes |= dict.fromkeys(_notes(matrix, camera, arguments.front is not None))
             record = {**camera_record(name, camera), "verdict": skew_verdict(camera.delta, None)}
+            if not matrix.has_lens:
+                record |= dict.fromkeys(("K", "delta_deg", "verdict")) | {"reason": "no lens"}
             if arguments.static_tf:
                 print(_static_tf(record, _frame(matrix.name, frames)))
             else:
@@ -81,9 +85,9 @@ def _notes(matrix: NamedMatrix, camera: Camera, has_front: bool) -> list[str]:
         )
     if camera.mirrored:
         notes.append("the frame is mirrored: fy is negative, so the image's rows run against y")
-    if np.abs(camera.K - np.eye(3)).max() < 1e-3:
+    if matrix.has_lens and np.abs(camera.K - np.eye(3)).max() < 1e-3:
         notes.append("K is the identity: if this is a camera-to-world pose, its position is t")
-    elif not camera.center.any() and camera.R.trace() == 3:
+    elif not camera.center.any() and camera.R.trace() == 3 and not matrix.note:
         notes.append("a plain [K|0] holds intrinsics and no pose")
     return notes
 

@@ -24,7 +24,7 @@ def is_binary(content: bytes) -> bool:
 
 
 def parse_binary(content: bytes, source: str) -> Any:
-    """Dicts, lists and float arrays. Text and other things that hold no camera become None."""
+    """Dicts, lists, float arrays and single words. What holds nothing of a camera becomes None."""
     try:
         if content.startswith(_MAT):
             return _mat(content, source)
@@ -100,6 +100,9 @@ def _check_mat_bounds(content: bytes, source: str) -> None:
 def _plain(value: Any) -> Any:
     if not isinstance(value, np.ndarray):
         return None
+    if value.size == 1 and value.dtype.kind in "USb":  # a lens model's name, or its flag
+        item = value.item()
+        return item.decode(errors="replace") if isinstance(item, bytes) else str(item)
     if value.dtype.kind in "iuf":
         with np.errstate(all="ignore"):
             return value.astype(float)

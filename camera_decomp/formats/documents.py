@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,6 +15,7 @@ import yaml
 
 from ..geometry.arrays import Array
 from ..geometry.errors import CameraDecompError, InputTooLargeError, MalformedInputError
+from . import filestorage
 from .files import MAX_MARKUP_BYTES, check_length, decode_text, read_bytes, shown
 
 MAX_DEPTH = 32
@@ -32,10 +34,19 @@ class Entry:
         place = self.source + (f", line {line}" if line else "")
         return MalformedInputError(f"{place}: {self.path + ': ' if self.path else ''}{cause}")
 
-    def children(self) -> dict[str, "Entry"]:
+    def pairs(self) -> list[tuple[str, "Entry"]]:
         pairs = self.value.items() if isinstance(self.value, dict) else ()
         prefix = f"{self.path}." if self.path else ""
-        return {str(k).strip().lower(): Entry(v, self.source, f"{prefix}{k}") for k, v in pairs}
+        return [(str(k).strip(), Entry(v, self.source, f"{prefix}{k}")) for k, v in pairs]
+
+    def children(self) -> dict[str, "Entry"]:
+        return {key.lower(): child for key, child in self.pairs()}
+
+    @property
+    def is_matrix(self) -> bool:
+        """Whether this is the mapping in which ROS and OpenCV write an array."""
+        keys = {str(key).lower() for key in self.value} if isinstance(self.value, dict) else set()
+        return keys >= {"rows", "cols", "data"} or keys >= {"sizes", "dt", "data"}
 
     def get(self, *keys: str) -> "Entry | None":
         children = self.children()
@@ -61,7 +72,8 @@ class Entry:
     def text(self) -> str:
         if isinstance(self.value, dict | list):
             raise self.error("this must be a single value")
-        return str(self.value).strip()
+        is_one = isinstance(self.value, np.ndarray) and self.value.size == 1
+        return str(self.value.item() if is_one else self.value).strip()
 
     def number(self, finite: bool = True) -> float:
         text = self.text()
@@ -83,20 +95,28 @@ class Entry:
         if isinstance(self.value, np.ndarray):
             return self.value
         if isinstance(self.value, dict):
-            values = self.need("data").array(finite)
-            shape = self.need("rows").integer(), self.need("cols").integer()
-            if min(shape) < 0 or max(shape) > 2**31 or math.prod(shape) != values.size:
-                raise self.error(
-                    f"data has {values.size} numbers, not {shape[0]} rows of {shape[1]}: "
-                    "look for a missing number or a decimal comma"
-                )
-            return values.reshape(shape)
+            return self._matrix(finite)
         if not isinstance(self.value, list):
             return np.array(self.number(finite))
         rows = [item.array(finite) for item in self.items()]
         if len({row.shape for row in rows}) > 1:
             raise self.error("the rows differ in length: look for a missing number")
         return np.array(rows, dtype=float)
+
+    def _matrix(self, finite: bool) -> Array:
+        data, sizes, kind = self.need("data"), self.get("sizes"), self.get("dt")
+        values = filestorage.from_base64(data.value)
+        values = data.array(finite) if values is None else values
+        sides = sizes.items() if sizes else [self.need("rows"), self.need("cols")]
+        shape = [side.integer() for side in sides[:8]] or [0]
+        if kind and (channels := re.fullmatch(r"(\d{1,3})[a-zA-Z]", kind.text())):
+            shape += [int(channels[1])] * (channels[1] != "1")
+        if min(shape) < 0 or max(shape) > 2**24 or math.prod(shape) != values.size:
+            raise self.error(
+                f"data has {values.size} numbers, not {shape[0]} rows of {math.prod(shape[1:])}: "
+                "look for a missing number or a decimal comma"
+            )
+        return values.reshape(shape) if values.size else np.empty((0, 0))
 
     def numbers(self, count: int, finite: bool = True) -> Array:
         values = self.array(finite).ravel()
@@ -117,7 +137,7 @@ def parse_documents(text: str, source: str) -> list[Entry]:
     text = re.sub(r"(?m)^[ \t]*//.*", "", text)
     if text.lstrip().startswith(("{", "[")):
         try:
-            return [parse_json(text, source)]
+            return [parse_json(filestorage.without_comments(text), source)]
         except json.JSONDecodeError as error:
             with suppress(CameraDecompError):  # YAML allows more, such as keys without quotes
                 return [Entry(_yaml(text, source)[0], source)]
@@ -174,7 +194,9 @@ def text_at(text: str, line: int) -> str:
 def _yaml(text: str, source: str) -> list[Any]:
     """Built from the parser's events: tags run no code, depth is bounded, and lines are kept."""
     check_length(len(text), MAX_MARKUP_BYTES, source)
-    text = re.sub(r"(?im)^ *%YAML.*", "", text).replace("\t", "  ")  # OpenCV's is not valid YAML
+    is_opencv, text = filestorage.is_filestorage(text), text.replace("\t", "  ")
+    text = re.sub(r"(?im)^ *%YAML.*", "", text)  # OpenCV's is not valid YAML
+    text = filestorage.as_plain_yaml(text) if is_opencv else text
     stack: list[_List] = [_List()]
     try:
         for event in yaml.parse(text, getattr(yaml, "CBaseLoader", yaml.BaseLoader)):
@@ -193,9 +215,8 @@ def _yaml(text: str, source: str) -> list[Any]:
                 stack[-1].append(None if is_null else text_at(event.value, line))
             elif isinstance(event, yaml.CollectionEndEvent):
                 done = stack.pop()
-                stack[-1].append(
-                    _paired(done, source) if isinstance(event, yaml.MappingEndEvent) else done
-                )
+                is_mapping = isinstance(event, yaml.MappingEndEvent)
+                stack[-1].append(_paired(done, source, is_opencv) if is_mapping else done)
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         cause = getattr(error, "problem", None) or "it holds a character that YAML forbids"
@@ -206,34 +227,43 @@ def _yaml(text: str, source: str) -> list[Any]:
     return stack[0]
 
 
-def _paired(items: _List, source: str) -> _Dict:
-    mapping = _Dict()
+def _paired(items: _List, source: str, may_repeat: bool) -> _Dict:
+    """OpenCV lets a key come again. It is then numbered, as a second camera's would be."""
+    mapping, counts = _Dict(), Counter[str]()
     mapping.line = items.line
     for key, value in zip(items[::2], items[1::2]):
-        if str(key) in mapping:
+        counts[str(key)] += 1
+        name = f"{key} {counts[str(key)]}" if counts[str(key)] > 1 else str(key)
+        if name in mapping or (name != str(key) and not may_repeat):
             raise Entry(key, source).error(f"the key {key} comes twice: remove one")
-        mapping[str(key)] = value
+        mapping[name] = value
     return mapping
 
 
 def _xml(text: str, source: str) -> Any:
     parser = expat.ParserCreate("utf-8")
     parser.buffer_text = True
-    stack: list[tuple[_Dict, list[str]]] = [(_Dict(), [])]
+    stack: list[tuple[_List, list[str]]] = [(_List(), [])]  # names and values in turn, and text
 
     def start(_name: str, _attributes: dict) -> None:
         if len(stack) > MAX_DEPTH:
             raise too_deep(source)
-        stack.append((_Dict(), []))
+        stack.append((_List(), []))
         stack[-1][0].line = parser.CurrentLineNumber
 
     def end(name: str) -> None:
         children, pieces = stack.pop()
         words = "".join(pieces).split()
-        value: Any = children or (_Text(words[0]) if len(words) == 1 else _List(words))
+        value: Any
+        if children:
+            is_list = set(children[::2]) == {"_"}
+            value = _List(children[1::2]) if is_list else _paired(children, source, True)
+        elif len(words) == 1 or (words and words[0][0] == '"' == words[-1][-1]):
+            value = _Text(" ".join(words).strip('"'))
+        else:
+            value = _List(words)
         value.line = children.line
-        siblings = stack[-1][0]
-        siblings[f"{name}{len(siblings)}" if name in siblings else name] = value
+        stack[-1][0].extend([name, value])
 
     def refuse_doctype(*_: Any) -> None:
         raise MalformedInputError(f"{source}, line {parser.CurrentLineNumber}: remove the DOCTYPE")
@@ -248,4 +278,4 @@ def _xml(text: str, source: str) -> Any:
         raise MalformedInputError(
             f"{source}, line {error.lineno}: not valid XML: {cause}"
         ) from None
-    return next(iter(stack[0][0].values()))
+    return stack[0][0][1]

@@ -5,6 +5,7 @@ import os
 import re
 import sys
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -57,6 +58,8 @@ def check_length(length: int, limit: int, source: str) -> None:
 
 def decode_text(content: bytes, source: str) -> str:
     """Text with plain minus signs, spaces and line ends, from whatever encoding it came in."""
+    if content.startswith(b"\x1f\x8b"):  # as OpenCV writes any name that ends in .gz
+        content = _inflated(content, source)
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     head = content[:400]
     if encoding == "utf-8" and head.count(0) > len(head) / 3:  # UTF-16 without its mark
@@ -78,6 +81,16 @@ def decode_text(content: bytes, source: str) -> str:
         raise MalformedInputError(f"{source}: it is empty: check the path")
     _check_shape(text, source)
     return text
+
+
+def _inflated(content: bytes, source: str) -> bytes:
+    inflater = zlib.decompressobj(wbits=31)
+    with suppress(zlib.error):
+        content = inflater.decompress(content, MAX_FILE_BYTES + 1)
+        check_length(len(content), MAX_FILE_BYTES, source)
+    if not inflater.eof or inflater.unused_data.strip(b"\0"):
+        raise MalformedInputError(f"{source}: it is damaged, or in several parts: unpack it first")
+    return content
 
 
 def _check_shape(text: str, source: str) -> None:

@@ -13,11 +13,17 @@ from .tables import Table, is_count, line_error
 
 
 class NamedMatrix(NamedTuple):
-    """`name` tells a camera from the others in its file. `note` is for the user."""
+    """`name` tells a camera from the others in its file. `note` is for the user.
+
+    `refusal` says why P could not be read, where the file's other cameras could. Without a
+    lens, P is a pose alone.
+    """
 
     name: str
     P: Array
     note: str = ""
+    refusal: str = ""
+    has_lens: bool = True
 
 
 def _stacked(values: Array) -> Array | None:
@@ -102,12 +108,21 @@ def _by_coefficient_names(table: Table, source: str) -> list[NamedMatrix]:
     sides = (table.header, table.values, table.labels), (table.labels, table.values.T, table.header)
     for names, values, labels in sides:
         matches = (re.fullmatch(r"(?:l|coef\w*?)[ _]?(\d\d?)", name, re.I) for name in names or ())
-        places = {int(match[1]): place for place, match in enumerate(matches) if match}
+        named = [(int(match[1]), place) for place, match in enumerate(matches) if match]
+        numbers, places, note = [number for number, _ in named], dict(named), ""
         if len(places) > 6 and not places.keys() - range(1, 12):
-            if missing := sorted(range(1, 12) - places.keys()):
+            missing = sorted(range(1, 12) - places.keys())
+            if missing and len(named) == 11:
+                twice = max(numbers, key=numbers.count)
+                note = f"L{twice} is named twice and L{missing[0]} never"
+                if numbers != sorted(numbers):
+                    raise line_error(source, table.lines[0], f"{note}: correct the names")
+                note += ", so the 11 coefficients were read in order"
+                places = dict(enumerate((place for _, place in named), 1))
+            elif missing:
                 raise line_error(source, table.lines[0], f"L{missing[0]} has no values: add them")
             coefficients = values[:, [places[number] for number in range(1, 12)]]
-            return _named(np.pad(coefficients, ((0, 0), (0, 1)), constant_values=1), labels)
+            return _named(np.pad(coefficients, ((0, 0), (0, 1)), constant_values=1), labels, note)
     return []
 
 

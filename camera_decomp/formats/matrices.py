@@ -6,13 +6,21 @@ from pathlib import Path
 
 from ..geometry.errors import MalformedInputError
 from .binary import is_binary, parse_binary
-from .calibrations import is_ini, parse_ini
+from .calibrations import is_ini, parse_ini, read_camera_file
 from .documents import MAX_DEPTH, Entry, parse_documents, parse_json, too_deep
-from .files import decode_text, read_bytes, shown
+from .files import decode_text, shown
 from .kitti import is_kitti, parse_kitti
 from .layouts import NamedMatrix, choices, matrices_in
 from .nested import matrices_under
 from .pasted import is_pasted, parse_pasted
+from .reconstructions import (
+    colmap_matrices,
+    is_colmap_cameras,
+    is_colmap_images,
+    is_mvsnet,
+    parse_colmap_cameras,
+    parse_mvsnet,
+)
 from .tables import line_error, parse_table
 
 # XML, a JSON object, or YAML with a key whose value is a list or lies on the lines below.
@@ -27,11 +35,11 @@ def read_matrices(
     path: str | Path, layout: str | None = None, lidar: bool = False
 ) -> list[NamedMatrix]:
     """`layout` settles a table that can be read two ways; `lidar` is for KITTI's files."""
-    source, content = shown(path), read_bytes(path)
+    source, content = shown(path), read_camera_file(path)
     if is_binary(content):
         found = matrices_under(Entry(parse_binary(content, source), source), layout)
     else:
-        found = _from_text(decode_text(content, source), source, layout, lidar)
+        found = _from_text(decode_text(content, source), path, layout, lidar)
     if not found:
         raise MalformedInputError(
             f"{source}: it holds no projection matrix: a camera is 3x4, 12 numbers, "
@@ -40,11 +48,21 @@ def read_matrices(
     return found
 
 
-def _from_text(text: str, source: str, layout: str | None, lidar: bool) -> list[NamedMatrix]:
+def _from_text(text: str, path: str | Path, layout: str | None, lidar: bool) -> list[NamedMatrix]:
+    source = shown(path)
     if re.search(rf"(\[\s{{0,9}}){{{MAX_DEPTH + 1}}}", text):
         raise too_deep(source)
     if is_ini(text):
         return _from_documents(parse_ini(text, source), layout)
+    if is_mvsnet(text):
+        return matrices_under(parse_mvsnet(text, source), layout)
+    if is_colmap_images(text):
+        return colmap_matrices(text, path)
+    if is_colmap_cameras(text):
+        lenses = matrices_under(parse_colmap_cameras(text, source), layout)
+        return [
+            lens._replace(note="the poses are in images.txt: give that file") for lens in lenses
+        ]
     if is_kitti(text):
         return parse_kitti(text, source, lidar)
     if _DOCUMENT.search(text):

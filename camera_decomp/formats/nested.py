@@ -7,10 +7,10 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.errors import MalformedInputError
-from ..geometry.rotations import rotation_from_vector
-from .calibrations import calibration_from, is_calibration
 from .documents import Entry
 from .layouts import NamedMatrix, matrices_in
+from .lens_keys import find_lenses
+from .poses import ONLY_K, cameras_of, is_rigid
 from .tables import Table, is_number
 
 # These hold 12 numbers too, and are not cameras.
@@ -20,67 +20,52 @@ NOT_A_CAMERA = re.compile(
     re.I,
 )
 _INTRINSICS = re.compile(r"(^|\.)([km]\d?|camera_?matrix\w*|\w*intrinsics?)$", re.I)
-_ONLY_K = "only K was read, as [K|0]: a pose is read from P, or from R and t beside K"
 
 
 def matrices_under(root: Entry, layout: str | None) -> list[NamedMatrix]:
-    leaves = list(_leaves(root))
-    arrays = [(entry, array) for entry, array in leaves if isinstance(array, np.ndarray)]
-    found = []
-    for entry, leaf in leaves:
-        if isinstance(leaf, NamedMatrix):
-            found.append(leaf)
-        elif not NOT_A_CAMERA.search(entry.path) and not _INTRINSICS.search(entry.path):
-            found += _in_array(entry, leaf, layout, alone=len(leaves) == 1)
-    return found or [
-        NamedMatrix(entry.path, np.column_stack([array.reshape(3, 3), np.zeros(3)]), _ONLY_K)
+    lenses = find_lenses(root)
+    cameras = list(cameras_of(lenses))
+    # A mapping that is one whole camera holds no other.
+    whole = {
+        keys.mapping.path: camera
+        for keys, camera in zip(lenses, cameras)
+        if camera.note != ONLY_K and not any(keys.tag)
+    }
+    arrays = list(_arrays(root, whole.keys() | {keys.anchor.path for keys in lenses}))
+    # Beside a lens, a rotation and a shift are its pose, and no camera with a focal length of 1.
+    poses = [entry.path for entry, array in arrays if lenses and _holds_poses(array)]
+    found = [
+        camera
         for entry, array in arrays
-        if array.size == 9 and _INTRINSICS.search(entry.path)
+        if not (NOT_A_CAMERA.search(entry.path) or _INTRINSICS.search(entry.path))
+        for camera in _in_array(entry, array, layout, alone=len(arrays) == 1 and not lenses)
+        if not (lenses and is_rigid(camera.P))
     ]
+    if found:
+        return [*whole.values(), *found]
+    if not poses:
+        return cameras
+    note = (
+        f"only K was read, as [K|0]: {poses[0]} is a pose that does not say which way it leads; "
+        "put it beside K as world_to_camera or camera_to_world"
+    )
+    return [camera._replace(note=note) if camera.note == ONLY_K else camera for camera in cameras]
 
 
-def _leaves(entry: Entry) -> Iterator[tuple[Entry, Array | NamedMatrix]]:
-    """Arrays of numbers, and the mappings that describe one camera."""
+def _holds_poses(array: Array) -> bool:
+    return is_rigid(array[0] if array.ndim == 3 and len(array) else array)
+
+
+def _arrays(entry: Entry, skipped: set[str]) -> Iterator[tuple[Entry, Array]]:
     value = entry.value
-    if isinstance(value, np.ndarray) or _starts_with_number(value):
+    if entry.path in skipped:
+        return
+    if isinstance(value, np.ndarray) or _starts_with_number(value) or entry.is_matrix:
         yield entry, entry.array(finite=False)
-    elif isinstance(value, list):
-        for item in entry.items():
-            yield from _leaves(item)
-    elif isinstance(value, dict):
-        keys, name = entry.children(), entry.get("name")
-        label = name.text() if name and isinstance(name.value, str) else entry.path
-        if keys.keys() >= {"rows", "cols", "data"}:
-            yield entry, entry.array(finite=False)
-        elif (P := _composed(entry)) is not None:
-            yield entry, NamedMatrix(label, P)
-        elif is_calibration(entry):
-            stated = entry.get("projection_matrix", "projection", "p")
-            P = calibration_from(entry).as_delivered().P
-            yield entry, NamedMatrix(label, P, "" if stated else _ONLY_K)
-        else:
-            for child in keys.values():
-                yield from _leaves(child)
-
-
-def _composed(entry: Entry) -> Array | None:
-    """P, where a mapping gives a lens and a pose in its place."""
-
-    def part(count: int, *keys: str) -> Array | None:
-        found = entry.get(*keys)
-        return found.numbers(count) if found and found.value is not None else None
-
-    has_pose = entry.get("t", "tvec", "center", "c") and entry.get("r", "rvec")
-    if not has_pose or entry.get("p") or (K := part(9, "k", "camera_matrix")) is None:
-        return None
-    R, turn, t = part(9, "r"), part(3, "rvec"), part(3, "t", "tvec")
-    if R is None and turn is not None:
-        R = rotation_from_vector(turn)
-    if R is not None and t is None and (center := part(3, "center", "c")) is not None:
-        t = -R.reshape(3, 3) @ center
-    if R is None or t is None:
-        return None
-    return K.reshape(3, 3) @ np.column_stack([R.reshape(3, 3), t])
+    elif isinstance(value, list | dict):
+        children = entry.items() if isinstance(value, list) else [c for _, c in entry.pairs()]
+        for child in children:
+            yield from _arrays(child, skipped)
 
 
 def _starts_with_number(value: object) -> bool:

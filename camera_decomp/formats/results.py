@@ -109,7 +109,7 @@ class CsvWriter:
             else:
                 cells[key] = value
         if "distortion" in record:  # last, since scripts count on the places of earlier columns
-            rest = [] if record["distortion"] is None else np.ravel(record["distortion"])[2:]
+            rest = np.ravel([] if record["distortion"] is None else record["distortion"])[2:]
             cells |= {f"d{i + 3}": float(rest[i]) if i < len(rest) else None for i in range(6)}
         if not self._started:
             self._csv.writerow(cells)
