@@ -2,19 +2,38 @@
 
 import argparse
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..formats.files import shown
-from ..formats.points import read_points
-from ..formats.results import camera_record
-from ..geometry.errors import CameraDecompError
-from ..geometry.resection import resect
+from ..formats.points import Points, read_points
+from ..formats.results import camera_record, degrees
+from ..geometry.arrays import Array
+from ..geometry.errors import CameraDecompError, NoConsensusError, UndecidedError
+from ..geometry.resection import Resection, resect, widening
 from . import plots
-from .common import add_format_options, add_plot_option, chosen_writer, note, numbers, skew_verdict
+from .common import (
+    add_format_options,
+    add_plot_option,
+    chosen_writer,
+    note,
+    numbers,
+    skew_verdict,
+)
 
 _MOST_LISTED = 30
+_FEW_SPARE = 7  # equations; with no more, sigma is half as wide again as the residuals suggest
+
+
+class _Solution(NamedTuple):
+    fit: Resection
+    predicted_uv: Array
+    delta: float | None
+    delta_sigma: float | None
+    verdict: str
+    warnings: list[str]
 
 
 def register(subparsers: Any) -> None:
@@ -27,43 +46,89 @@ def register(subparsers: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    name, (xyz, uv, lines) = shown(arguments.file), read_points(arguments.file, arguments.pixels)
+    name, points = shown(arguments.file), read_points(arguments.file, arguments.pixels)
     try:
-        fit = resect(xyz, uv)
+        with np.errstate(all="ignore"):
+            solution = _free(points)
+            residuals = points.uv - solution.predicted_uv
+    except UndecidedError as error:
+        suspects = _suspects(error.suspects, points.lines)
+        raise NoConsensusError(f"{name}: {error}; {suspects}") from None
     except CameraDecompError as error:
         raise type(error)(f"{name}: {error}") from None
-    with np.errstate(all="ignore"):
-        residuals = uv - fit.camera.project(xyz)
-        sizes = np.hypot(*residuals.T)
-    outliers = np.flatnonzero(~fit.inliers).tolist()
+    fit, sizes = solution.fit, np.hypot(*residuals.T)
     record = {
         **camera_record(name, fit.camera),
-        "verdict": skew_verdict(fit.camera.delta, fit.delta_sigma),
-        "delta_sigma_deg": math.degrees(fit.delta_sigma),
+        "delta_deg": degrees(solution.delta),
+        "verdict": solution.verdict,
+        "delta_sigma_deg": degrees(solution.delta_sigma),
         "covariance": fit.covariance.tolist(),
         "intrinsics_sigma": fit.intrinsics_sigma.tolist(),
         "rms": fit.rms,
-        "outliers": outliers,
+        "outliers": np.flatnonzero(~fit.inliers).tolist(),
         "residuals": [size if math.isfinite(size) else None for size in sizes.tolist()],
+        "suspects": list(fit.suspects),
+        "warning": "; ".join(solution.warnings) or None,
     }
     writer = chosen_writer(arguments)
     writer.write(record)
     writer.close()
     if not (arguments.json or arguments.csv):
-        sigmas = np.sqrt(fit.covariance.diagonal())
-        print(f"  sigma          center {numbers(sigmas[:3], 3)}")
-        print(f"                 turn, deg {numbers(np.degrees(sigmas[3:]), 3)}")
-        print(f"                 fx fy cx cy {numbers(fit.intrinsics_sigma, 3)}")
-        worst = int(np.where(fit.inliers, sizes, -1).argmax())
-        print(
-            f"  residuals, px  RMS {fit.rms:.4g}, largest {sizes[worst]:.4g} on line {lines[worst]}"
-        )
-        print(f"  outliers       {len(outliers)} of {len(xyz)} points")
-        for row in outliers[:_MOST_LISTED]:
-            how = f"{sizes[row]:.4g} px off" if np.isfinite(sizes[row]) else "a value is missing"
-            print(f"                 line {lines[row]}: {how}")
-    if fit.focal_is_loose:
-        note("warning: these points barely determine the camera: spread them out in depth")
+        _print_errors(fit, sizes, points.lines)
+    for warning in solution.warnings:
+        note(f"warning: {warning}")
     if arguments.plot:
-        plots.residuals(arguments.plot, uv, residuals, fit.inliers)
+        plots.residuals(arguments.plot, points.uv, residuals, fit.inliers)
     return 0
+
+
+def _free(points: Points) -> _Solution:
+    fit = resect(points.xyz, points.uv)
+    delta, warnings = fit.camera.delta, _few_points(fit.spare, fit.suspects, points.lines)
+    if fit.focal_is_loose:
+        warnings.append(
+            "these points barely determine the camera: spread them out in depth, or give the lens "
+            "with --calibration"
+        )
+    verdict = skew_verdict(delta, fit.delta_sigma)
+    if fit.spare == 1 or fit.suspects:
+        verdict = "OK: too few points are left to judge delta"
+    return _Solution(fit, fit.camera.project(points.xyz), delta, fit.delta_sigma, verdict, warnings)
+
+
+def _few_points(spare: int, suspects: Sequence[int], lines: list[int]) -> list[str]:
+    warnings = []
+    if suspects:
+        warnings.append(
+            "a point may be wrong, and too few points are left to tell which: "
+            + _suspects(suspects, lines)
+        )
+    if spare == 1:
+        warnings.append(
+            "one degree of freedom cannot measure the noise or show a wrong point, so sigma is "
+            "little more than a guess: add points"
+        )
+    elif spare <= _FEW_SPARE:
+        warnings.append(
+            f"only {spare} degrees of freedom measure the noise, so sigma is widened "
+            f"{widening(spare):.1f} times, and a wrong point can go unseen: add points"
+        )
+    return warnings
+
+
+def _suspects(rows: Sequence[int], lines: list[int]) -> str:
+    start = "the suspects are lines " if len(rows) > 1 else "the chief suspect is line "
+    return start + ", ".join(str(lines[row]) for row in rows)
+
+
+def _print_errors(fit: Resection, sizes: Array, lines: list[int]) -> None:
+    sigmas, outliers = np.sqrt(fit.covariance.diagonal()), np.flatnonzero(~fit.inliers)
+    print(f"  sigma          center {numbers(sigmas[:3], 3)}")
+    print(f"                 turn, deg {numbers(np.degrees(sigmas[3:]), 3)}")
+    print(f"                 fx fy cx cy {numbers(fit.intrinsics_sigma, 3)}")
+    worst = int(np.where(fit.inliers, sizes, -1).argmax())
+    print(f"  residuals, px  RMS {fit.rms:.4g}, largest {sizes[worst]:.4g} on line {lines[worst]}")
+    print(f"  outliers       {len(outliers)} of {len(lines)} points")
+    for row in outliers[:_MOST_LISTED]:
+        how = f"{sizes[row]:.4g} px off" if np.isfinite(sizes[row]) else "a value is missing"
+        print(f"                 line {lines[row]}: {how}")

@@ -9,9 +9,9 @@ from .arrays import Array, Mask
 from .errors import NoConsensusError
 from .view import View, median
 
-_MOST_SCORED = 256  # hypotheses are compared on this many points, however many there are
-_MISS_CHANCE = 1e-3
-_LEAST_SHARE = 0.3
+MOST_SCORED = 256  # hypotheses are compared on this many points, however many there are
+MISS_CHANCE = 1e-3
+LEAST_SHARE = 0.3
 _CUT_SIGMAS = 4.5  # loses one right match in 25,000
 _CUT_GATES = 4.0
 
@@ -25,7 +25,7 @@ def best_hypothesis(
     numbers are seeded, so that the same input always gives the same answer.
     """
     random = np.random.default_rng(0)
-    rows = random.permutation(len(view.xyz))[:_MOST_SCORED]
+    rows = random.permutation(len(view.xyz))[:MOST_SCORED]
     xyz, uv, limit = view.xyz[rows], view.uv[rows], view.gate**2
     best, best_cost, share = None, math.inf, 0.0
     for tried in range(batch, batch * batches + 1, batch):
@@ -38,7 +38,7 @@ def best_hypothesis(
             if costs[winner] < best_cost:
                 best, best_cost = matrices[winner], costs[winner]
                 share = float((errors[winner] < limit).mean())
-        if (1 - share**sample_size) ** tried < _MISS_CHANCE:
+        if (1 - share**sample_size) ** tried < MISS_CHANCE:
             break
     if best is None:
         raise no_consensus(0, len(view.xyz))
@@ -70,7 +70,7 @@ def reselect(errors: Array, inliers: Mask, unknowns: int, floor: float, gate: fl
 def require_consensus(inliers: Mask, fewest: int) -> None:
     """Refuse an agreement small enough to be chance: any `fewest` points fit some camera."""
     count, total = int(np.count_nonzero(inliers)), len(inliers)
-    if count < max(_LEAST_SHARE * total, fewest + min(max(total - fewest, 0), 6) // 2):
+    if count < max(LEAST_SHARE * total, fewest + min(max(total - fewest, 0), 6) // 2):
         raise no_consensus(count, total)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Mask
 from .camera import Camera
 from .decomposition import decompose
 from .linear import inverse
@@ -50,6 +50,21 @@ class FreeFit:
     jacobian: Array
     cofactor: Array
     squared_error: float
+
+    def costs(self, xyz: Array, uv: Array, fitted: Mask, farthest: float) -> Array:
+        """(N,): what each point adds to the squared error of a fit to the other `fitted` ones.
+
+        That is linear, so it is infinite for a point behind the camera or over `farthest` off.
+        """
+        points = homogeneous(xyz)
+        rays = points @ self.P.T
+        predicted = rays[:, :2] / rays[:, 2:]
+        rows = _equations(points / rays[:, 2:], predicted).reshape(-1, 2, 12)
+        leverage = (rows.reshape(-1, 12) @ self.cofactor).reshape(-1, 2, 12) @ rows.swapaxes(1, 2)
+        a, b, _, d = leverage.reshape(-1, 4).T * np.where(fitted, -1.0, 1.0)
+        a, d, (du, dv) = a + (1 + 1e-6), d + (1 + 1e-6), (uv - predicted).T
+        costs = np.abs((d * du * du - 2 * b * du * dv + a * dv * dv) / (a * d - b * b))
+        return np.where((rays[:, 2] > 0) & (np.hypot(du, dv) < farthest), costs, np.inf)
 
     def sensitivity(self) -> Array:
         """(11, 12): how P's entries move the centre, the turn about the world's axes, fx, fy,

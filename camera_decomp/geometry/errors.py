@@ -45,5 +45,19 @@ class NoConsensusError(CameraDecompError):
     """No camera explains enough of the correspondences."""
 
 
+class UndecidedError(NoConsensusError):
+    """A point is wrong, and too few are left to tell which. `suspects` are the likely rows."""
+
+    def __init__(self, suspects: list[int]) -> None:
+        super().__init__(suspects)
+        self.suspects = suspects
+
+    def __str__(self) -> str:
+        return (
+            "no camera fits all of these correspondences, and too few points are left to tell "
+            "which is wrong: check them, or add more"
+        )
+
+
 class CalibrationError(CameraDecompError):
     """A calibration is absent where one is needed, or cannot be used."""

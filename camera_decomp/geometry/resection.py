@@ -9,18 +9,21 @@ from numpy.typing import ArrayLike
 from . import dlt
 from .arrays import Array, Mask
 from .camera import Camera
-from .consensus import best_hypothesis, no_consensus, require_consensus, reselect, squared_errors
-from .errors import AffineCameraError, CoplanarPointsError, NoConsensusError, SingularMatrixError
+from .consensus import no_consensus
+from .errors import AffineCameraError, CoplanarPointsError, NoConsensusError
+from .hypotheses import spread_px
+from .linear import inverse
+from .rotations import vector_from_rotation
+from .selection import UNDETERMINED, Choice, choose
 from .view import View, flatness, require_distinct
 
 FEWEST_POINTS = 6
 NEARLY_FLAT = 0.01
 # Past this relative error in the focal length, linear error propagation no longer holds.
 LOOSE_FOCAL = 0.1
-UNDETERMINED = (np.linalg.LinAlgError, SingularMatrixError, AffineCameraError)
 
-_ALWAYS_KEPT_PX = 3.0  # room for the lens distortion that a matrix cannot follow
 _ASSUMED_NOISE_PX = 0.5
+_ASSUMED_NOISE_SHARE = 0.005  # of the pixels' spread, since a larger image is clicked more coarsely
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +36,8 @@ class Resection:
         delta_sigma: the standard deviation of `camera.delta`, in radians.
         covariance: (6, 6) of the centre, then of turns about the world's x, y and z.
         intrinsics_sigma: the standard deviations of fx, fy, cx and cy.
+        suspects: rows of which one is wrong, where too few points are left to tell which. The
+            uncertainty then allows for each of them.
     """
 
     camera: Camera
@@ -41,6 +46,12 @@ class Resection:
     delta_sigma: float
     covariance: Array
     intrinsics_sigma: Array
+    suspects: tuple[int, ...] = ()
+
+    @property
+    def spare(self) -> int:
+        """The equations left over to measure the noise, once the matrix has taken its 11."""
+        return 2 * int(self.inliers.sum()) - 11
 
     @property
     def focal_is_loose(self) -> bool:
@@ -59,17 +70,20 @@ def resect(xyz: ArrayLike, uv: ArrayLike) -> Resection:
 
 
 def resect_view(view: View) -> Resection:
-    fit, inliers = _robust_fit(view)
+    (fit, inliers, _), rivals = _robust_fit(view)
     count = int(inliers.sum())
-    spare = 2 * count - 11
-    # Six or seven points fit almost anything, so their residual is not taken at its word.
-    doubt = max(4 - spare, 0)
-    variance = (fit.squared_error + doubt * (_ASSUMED_NOISE_PX * view.pixel) ** 2) / (spare + doubt)
-    # A variance from few residuals is itself unsure. This follows the F distribution's 95% point.
-    variance *= 1 + 4 / (spare + doubt) + 11 / (spare + doubt) ** 2
+    spare, variance = 2 * count - 11, fit.squared_error / (2 * count - 11)
+    if spare <= 3:  # six or seven points fit almost anything, so they are not taken at their word
+        usual = max(_ASSUMED_NOISE_PX * view.pixel, _ASSUMED_NOISE_SHARE * spread_px(view.uv))
+        variance = max(variance, usual**2)
     sensitivity = fit.sensitivity()
     sensitivity[:3] *= view.scale
-    covariance = variance * sensitivity @ fit.cofactor @ sensitivity.T
+    covariance = variance * widening(spare) ** 2 * sensitivity @ fit.cofactor @ sensitivity.T
+    suspects = np.zeros_like(inliers)
+    for rival in rivals:  # any of them may be the truth, which must then lie within 3 sigma
+        gap = _difference(rival.fit.camera, fit.camera, view.scale)
+        covariance += np.outer(gap, gap) / 8
+        suspects |= rival.inliers ^ inliers
     covariance = (covariance + covariance.T) / 2
     sigmas = np.sqrt(np.abs(covariance.diagonal()))
     result = Resection(
@@ -79,69 +93,56 @@ def resect_view(view: View) -> Resection:
         delta_sigma=float(sigmas[10]),
         covariance=covariance[:6, :6],
         intrinsics_sigma=sigmas[6:10],
+        suspects=tuple(np.flatnonzero(view.rows(suspects)).tolist()) if rivals else (),
     )
     if result.focal_is_loose and flatness(view.xyz[inliers])[0] < NEARLY_FLAT:
         raise _flat("nearly on one plane")
     return result
 
 
-def _robust_fit(view: View) -> tuple[dlt.FreeFit, Mask]:
+def widening(spare: int) -> float:
+    """What makes 3 sigma as sure as it sounds, when the noise is known from `spare` equations.
+
+    This is Student's t over the normal quantile, in a closed form good to 1% from three up.
+    """
+    spare = max(spare, 2)
+    return math.sqrt(spare * math.expm1(9 * (spare - 1.5) / (spare - 1) ** 2)) / 3
+
+
+def _difference(camera: Camera, other: Camera, scale: float) -> Array:
+    """In the order of FreeFit.sensitivity."""
+    lens = (camera.K - other.K)[[0, 1, 0, 1], [0, 1, 2, 2]]
+    turn = vector_from_rotation(camera.R.T @ other.R)
+    return np.array(
+        [*(scale * (camera.center - other.center)), *turn, *lens, camera.delta - other.delta]
+    )
+
+
+def _robust_fit(view: View) -> tuple[Choice, list[Choice]]:
     """The free fit to the rows that agree with each other, in the view's own coordinates."""
     require_distinct(view.xyz, FEWEST_POINTS)
     # Sheer distance must not let a wild row make the others look like a line.
-    thickness, _ = flatness(view.xyz[np.abs(view.xyz).max(axis=1) < 1e4])
+    near = view.xyz[np.abs(view.xyz).max(axis=1) < 1e4]
+    thickness, _ = flatness(near)
     if thickness == 0:
         raise _flat("on one plane")
+    if _flat_but_for_one(near):
+        raise _flat("all on one plane but for one")
     try:
         with np.errstate(all="ignore"):
-            return _grow(view, _first_inliers(view))
+            return choose(view)
     except (*UNDETERMINED, NoConsensusError) as error:
         if thickness < NEARLY_FLAT:
             raise _flat("nearly on one plane") from None
         if isinstance(error, NoConsensusError | AffineCameraError):
             raise
-        if _flat_but_for_one(view.xyz):
-            raise _flat("all on one plane but for one") from None
         raise no_consensus(0, len(view.xyz)) from None
-
-
-def _first_inliers(view: View) -> Mask:
-    errors = squared_errors(dlt.linear_fit(view.xyz, view.uv), view.xyz, view.uv)
-    if errors.max() < view.gate**2:
-        return np.ones(len(errors), dtype=bool)
-    if _flat_but_for_one(view.xyz):
-        raise SingularMatrixError
-    _, inliers = best_hypothesis(
-        view,
-        lambda samples: dlt.linear_fit(view.xyz[samples], view.uv[samples]),
-        sample_size=FEWEST_POINTS,
-        batch=48,
-        batches=40,
-    )
-    return inliers
-
-
-def _grow(view: View, inliers: Mask) -> tuple[dlt.FreeFit, Mask]:
-    """Fit and choose inliers in turn, until the choice stands."""
-    gate = view.gate
-    for remaining in range(8, -1, -1):
-        if inliers.sum() < FEWEST_POINTS:
-            break
-        xyz, uv = view.xyz[inliers], view.uv[inliers]
-        fit = dlt.refine(dlt.linear_fit(xyz, uv), xyz, uv, tolerance=1e-6 * view.pixel)
-        errors = squared_errors(fit.P, view.xyz, view.uv)
-        chosen = reselect(errors, inliers, 11, _ALWAYS_KEPT_PX * view.pixel, gate)
-        if not remaining or np.array_equal(chosen, inliers):
-            require_consensus(inliers, FEWEST_POINTS)
-            return fit, inliers
-        inliers = chosen
-    raise no_consensus(int(inliers.sum()), len(inliers))
 
 
 def _flat_but_for_one(xyz: Array) -> bool:
     """A point that alone gives the set its depth has a leverage of 1."""
-    basis, _ = np.linalg.qr(dlt.homogeneous(xyz))
-    leverage = (basis**2).sum(axis=1)
+    points = dlt.homogeneous(xyz)
+    leverage = (points @ inverse(points.T @ points) * points).sum(axis=1)
     return bool(leverage.max() > 1 - 1e-9 and np.abs(xyz[leverage.argmax()]).max() < 100)
 
 
