@@ -5,7 +5,9 @@ import cv2
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scene import TARGET, film
 
+from camera_decomp import Detector
 from camera_decomp.geometry.errors import InputTooLargeError, MalformedInputError
 from camera_decomp.vision.images import decode_compressed, decode_raw
 
@@ -62,6 +64,59 @@ def test_every_encoding_with_padded_rows(encoding, big_endian):
 def test_a_twelve_bit_sensor_keeps_its_contrast():
     ramp = np.linspace(0, 4095, 64).astype("<u2")
     assert np.ptp(decode_raw(ramp.tobytes(), "mono16", 8, 8, 16)) == 255
+
+
+@pytest.mark.parametrize("channels", ["", "1", "2", "3", "4"])
+@pytest.mark.parametrize("kind", ["8U", "8S", "16U", "16S", "32S", "32F", "64F"])
+def test_opencvs_types(kind, channels):
+    dtype = np.dtype(kind[-1].lower().replace("s", "i") + str(int(kind[:-1]) // 8))
+    ramp = np.linspace(0, 1, 96).reshape(12, 8)
+    low, high = (0, 1) if dtype.kind == "f" else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    pixels = np.repeat(low + (high - low) * ramp[..., None], int(channels or 1), axis=2)
+    if channels == "2":
+        pixels[..., 0] = (low + high) / 2  # chroma
+    content = pixels.astype(dtype).tobytes()
+    assert_allclose(
+        decode_raw(content, f"{kind}C{channels}", 8, 12, len(content) // 12), 255 * ramp, atol=1.5
+    )
+
+
+@pytest.mark.parametrize("encoding, share", [("nv12", 1.5), ("nv21", 1.5), ("nv24", 3)])
+@pytest.mark.parametrize("stride, whole_step", [(8, False), (8, True), (12, False), (12, True)])
+def test_planar_yuv_by_either_meaning_of_step(encoding, share, stride, whole_step):
+    planes = np.random.default_rng(0).integers(0, 255, (int(6 * share), stride), np.uint8)
+    step = int(stride * share) if whole_step else stride
+    assert (decode_raw(planes.tobytes(), encoding, 8, 6, step) == planes[:6, :8]).all()
+    with pytest.raises(MalformedInputError, match="truncated"):
+        decode_raw(planes.tobytes()[:50], encoding, 8, 6, step)
+
+
+@pytest.mark.parametrize("side", [1, 20, 150])
+@pytest.mark.parametrize("white", [600, 2000, 30000])
+def test_a_hot_pixel_or_a_glint_does_not_blind_sixteen_bits(white, side):
+    gray = film()[1][0]
+    pixels = (gray * (white / 220)).astype("<u2")
+    pixels[:side, :side] = 65535
+    found = Detector(TARGET).detect(decode_raw(pixels.tobytes(), "mono16", 1280, 720, 2560))
+    assert_allclose(found.uv, Detector(TARGET).detect(gray).uv, atol=0.05)
+
+
+def test_a_small_lit_target_in_the_dark_is_not_taken_for_a_glint():
+    gray = film()[1][0]
+    expected = Detector(TARGET).detect(gray).uv
+    (left, top), (right, bottom) = (
+        expected.min(0).astype(int) - 50,
+        expected.max(0).astype(int) + 50,
+    )
+    pixels = np.full((2160, 3840), 100, "<u2")
+    pixels[top:bottom, left:right] = 16 * gray[top:bottom, left:right].astype(int)
+    picture = decode_raw(pixels.tobytes(), "mono16", 3840, 2160, 7680)[:720, :1280]
+    assert_allclose(Detector(TARGET).detect(picture.copy()).uv, expected, atol=0.15)
+
+
+def test_floats_that_are_not_numbers():
+    pixels = np.array([np.nan, np.inf, 0.25, 0.5] * 4, "<f4")
+    assert decode_raw(pixels.tobytes(), "32FC1", 4, 4, 16)[0].tolist() == [0, 255, 128, 255]
 
 
 @pytest.mark.parametrize("suffix", [".jpg", ".png", ".bmp", ".tiff"])

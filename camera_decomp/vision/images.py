@@ -29,15 +29,39 @@ _COLOUR = {
     "rgba": cv2.COLOR_RGBA2GRAY,
     "bgra": cv2.COLOR_BGRA2GRAY,
 }
-# For each encoding: channels, bytes in each, and OpenCV's conversion, or None for channel 0.
-_ENCODINGS: dict[str, tuple[int, int, int | None]] = {
-    **dict.fromkeys(("mono8", "8uc1"), (1, 1, None)),
-    **dict.fromkeys(("mono16", "16uc1"), (1, 2, None)),
-    **dict.fromkeys(("yuv422", "uyvy"), (2, 1, cv2.COLOR_YUV2GRAY_UYVY)),
-    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (2, 1, None)),
-    **{f"{name}{8 * n}": (len(name), n, code) for name, code in _COLOUR.items() for n in (1, 2)},
-    **{f"bayer_{name}{8 * n}": (1, n, code) for name, code in _BAYER.items() for n in (1, 2)},
+_OPENCV_TYPES = {
+    "8u": "u1",
+    "8s": "i1",
+    "16u": "u2",
+    "16s": "i2",
+    "32s": "i4",
+    "32f": "f4",
+    "64f": "f8",
 }
+# For each encoding: channels, their type, and OpenCV's conversion, or else the channel of luma.
+_ENCODINGS: dict[str, tuple[int, str, int | None, int | None]] = {
+    **{f"mono{8 * n}": (1, f"u{n}", None, 0) for n in (1, 2)},
+    **dict.fromkeys(("yuv422", "uyvy"), (2, "u1", None, 1)),
+    **dict.fromkeys(("yuv422_yuy2", "yuyv"), (2, "u1", None, 0)),
+    **{f"{name}{8 * n}": (len(name), f"u{n}", c, 0) for name, c in _COLOUR.items() for n in (1, 2)},
+    **{f"bayer_{name}{8 * n}": (1, f"u{n}", c, 0) for name, c in _BAYER.items() for n in (1, 2)},
+    # OpenCV's types say nothing of their channels: three or four are taken in its own order.
+    **{
+        f"{name}c{suffix}": (channels, kind, conversion, 0 if channels == 1 else None)
+        for name, kind in _OPENCV_TYPES.items()
+        for suffix, channels, conversion in (
+            ("", 1, None),
+            ("1", 1, None),
+            ("2", 2, None),
+            ("3", 3, cv2.COLOR_BGR2GRAY),
+            ("4", 4, cv2.COLOR_BGRA2GRAY),
+        )
+    },
+}
+# These start with a whole plane of luma. The number is the bytes of all planes for each pixel.
+_PLANAR = {"nv12": 1.5, "nv21": 1.5, "nv16": 2, "nv61": 2, "nv24": 3, "nv42": 3}
+_SAMPLES = 2**16
+_WIDEST_LINEAR = 8  # white over the bright end of the bulk, which then has 32 levels left
 _CODECS = ("JPEG", "PNG", "BMP", "TIFF", "WEBP", "PPM")
 
 
@@ -56,31 +80,50 @@ def decode_raw(
 ) -> Gray:
     """Decode the fields of a sensor_msgs/Image. `step` is the bytes in a row, padding included."""
     check_size(width, height)
-    if encoding.lower() not in _ENCODINGS:
+    buffer, name = np.frombuffer(data, np.uint8), encoding.lower()
+    if name in _PLANAR:
+        return _luma_plane(buffer, name, width, height, step)
+    if name not in _ENCODINGS:
         raise MalformedInputError(
             f"the image encoding {encoding[:40]!r} is unknown: have the driver send mono8, mono16, "
-            "rgb8, bgr8, rgba8, bgra8, yuyv, uyvy or Bayer"
+            "rgb8, bgr8, rgba8, bgra8, yuyv, uyvy, nv21 or Bayer"
         )
-    channels, depth, conversion = _ENCODINGS[encoding.lower()]
-    buffer, row_bytes = np.frombuffer(data, np.uint8), width * channels * depth
+    channels, kind, conversion, luma = _ENCODINGS[name]
+    rows = _rows(buffer, encoding, width * channels * int(kind[1]), height, step)
+    pixels: Any = rows.view((">" if big_endian else "<") + kind).reshape(height, width, channels)
+    if kind != "u1":
+        pixels = _eight_bits(pixels[:, :, :3])  # alpha may be on a scale of its own
+    if conversion is not None:
+        return to_gray(pixels, conversion)
+    if luma is None:  # 4:2:2 in either order, or grey and alpha: the picture has the more detail
+        luma = int(np.abs(np.diff(pixels[::2, ::4].astype(np.int16), axis=0)).sum((0, 1)).argmax())
+    return np.ascontiguousarray(pixels[:, :, luma])
+
+
+def _rows(buffer: Any, encoding: str, row_bytes: int, height: int, step: int) -> Gray:
     if step < row_bytes:
         raise MalformedInputError(
             f"the image's step is {step}, but a row of {encoding} needs {row_bytes} bytes: "
             "check the driver's pixel format"
         )
-    if len(buffer) < step * height:
+    _check_length(buffer, step * height)
+    return np.ascontiguousarray(buffer[: step * height].reshape(height, step)[:, :row_bytes])
+
+
+def _check_length(buffer: Any, needed: int) -> None:
+    if len(buffer) < needed:
         raise MalformedInputError(
-            f"the image is truncated ({len(buffer)} of {step * height} bytes): check the driver"
+            f"the image is truncated ({len(buffer)} of {needed} bytes): check the driver"
         )
-    pixels: Any = np.ascontiguousarray(buffer[: step * height].reshape(height, step)[:, :row_bytes])
-    if depth == 2:
-        pixels = _eight_bits(pixels.view(">u2" if big_endian else "<u2"))
-    pixels = pixels.reshape(height, width, channels)
-    if conversion == cv2.COLOR_YUV2GRAY_UYVY:  # taken directly, as OpenCV refuses an odd width
-        return np.ascontiguousarray(pixels[:, :, 1])
-    if conversion is None:
-        return np.ascontiguousarray(pixels[:, :, 0])
-    return to_gray(pixels, conversion)
+
+
+def _luma_plane(buffer: Any, encoding: str, width: int, height: int, step: int) -> Gray:
+    """Some drivers give a row of luma as the step, and others the whole size over the height."""
+    share = _PLANAR[encoding]
+    _check_length(buffer, int(width * height * share))
+    if step > width and len(buffer) < int(step * height * share):
+        step = max(int(len(buffer) / height / share), width)
+    return _rows(buffer, encoding, width, height, step)
 
 
 def decode_compressed(data: Any) -> Gray:
@@ -119,6 +162,31 @@ def to_gray(pixels: Any, conversion: int = cv2.COLOR_BGR2GRAY) -> Gray:
     return np.asarray(cv2.cvtColor(pixels, conversion), dtype=np.uint8)
 
 
-def _eight_bits(pixels: NDArray[np.uint16]) -> Gray:
-    """Keep the top eight bits in use: 10- and 12-bit sensors leave the highest ones empty."""
-    return (pixels >> max(int(pixels.max()).bit_length() - 8, 0)).astype(np.uint8)
+def _eight_bits(pixels: Any) -> Gray:
+    """Scale by the levels in use: 10- and 12-bit sensors leave the highest bits empty.
+
+    The brightest thousandth, which holds hot pixels, is clipped. Anything larger that far outshines
+    the rest may be a glint or a small lit target, so it is compressed, and both stay legible.
+    """
+    skip = max(int((pixels.shape[0] * pixels.shape[1] / _SAMPLES) ** 0.5), 1) | 1  # odd, for Bayer
+    with np.errstate(all="ignore"):
+        sample = pixels[::skip, ::skip].astype(np.float32)
+        sample = np.sort(sample[np.isfinite(sample)])
+        if not sample.size:
+            return np.zeros(pixels.shape, np.uint8)
+        black = min(float(sample[sample.size // 1000]), 0)
+        bulk, white = (float(sample[int(share * sample.size)]) - black for share in (0.95, 0.999))
+        if pixels.dtype.kind == "u":  # a sensor's whole bits, so that the gain seldom changes
+            white = 2 ** int(white).bit_length() - 1
+
+        def tone(values: Any) -> Gray:
+            levels = (values.astype(np.float32) - black) / (white or 1)
+            if white > _WIDEST_LINEAR * bulk:
+                knee = max(2 * bulk / white, 1 / 256)
+                above = np.log(np.maximum(levels / knee, 1)) / -np.log(knee)
+                levels = np.minimum(levels / knee, 1) * (2 / 3) + above / 3
+            return (255 * np.fmin(np.fmax(levels, 0), 1) + 0.5).astype(np.uint8)
+
+        if pixels.dtype.kind == "u":  # a table of every level is quicker
+            return tone(np.arange(2**16)).take(pixels)
+        return tone(pixels)
