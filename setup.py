@@ -56,7 +56,7 @@ setup(
     install_requires=[] if ros_is_sourced else LIBRARIES,
     extras_require={
         "ros": [] if ros_is_sourced else ROS_WHEELS,
-        "bags": ["rosbags>=0.10"],
+        "bags": ["rosbags>=0.11"],
         "test": ["pytest", "hypothesis"],
         "dev": ["mypy", "poselib", "psutil", "pupil-apriltags", "ruff", "types-PyYAML"],
     },

@@ -15,6 +15,13 @@
     invert_tf: false
     # A frame above the camera, such as odom: publish world -> that frame.
     child_frame: ""
+    # The angles in ~/child_pose's covariance. robot_localization: also safe in two_d_mode.
+    # (world_axes, roll_pitch_yaw, robot_localization)
+    child_covariance: "world_axes"
+    # Added to each stamp, for a driver that stamps early or late. (-3600 to 3600)
+    stamp_offset_s: 0.0
+    # Warn if every stamp for three seconds is older than this. (0 to 3600)
+    max_stamp_age_s: 0.25
     # How long a pose waits for the transform from child_frame to the camera. (0 to 10)
     tf_wait_s: 0.5
     # auto: the calibration if there is one, else learned. per_frame: the paper alone. (auto,
@@ -24,6 +31,8 @@
     rectified: false
     # A calibration to use in place of CameraInfo's.
     calibration_file: ""
+    # The camera's name, if that file holds several.
+    calibration_camera: ""
     # Where ~/save_calibration writes. Empty: under $ROS_HOME/camera_info, by the node's name.
     save_calibration_file: ""
     # Withhold a pose whose position sigma is a greater share of the range. (1e-06 to 100)

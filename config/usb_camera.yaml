@@ -5,9 +5,9 @@
   ros__parameters:
     # A V4L2 device, its number, or a video file.
     device: "/dev/video0"
-    # The width to ask the camera for. (16 to 8192)
+    # The width to ask the camera for. Not given: the calibration's, if any. (16 to 8192)
     width: 1280
-    # The height to ask the camera for. (16 to 8192)
+    # The height to ask the camera for, likewise. (16 to 8192)
     height: 720
     # The rate to ask the camera for. A file plays at its own. (0.1 to 1000)
     rate_hz: 30.0
@@ -19,11 +19,15 @@
     loop: false
     # A calibration to publish on camera_info.
     calibration_file: ""
+    # The camera's name, if that file holds several.
+    calibration_camera: ""
     # The images' optical frame. Empty: camera_optical_frame, under the namespace.
     camera_frame: ""
 
 /**/detector:
   ros__parameters:
+    # tags: apriltag_ros's detections, in place of images. Needs apriltag_msgs. (images, tags)
+    source: "images"
     # Target file. Empty: the printed corner.
     target: ""
     # The printed ruler's measured length over its nominal one. (0.01 to 100)

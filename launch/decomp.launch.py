@@ -13,6 +13,9 @@ PARAMETERS = (
     "intrinsics",
     "rectified",
     "calibration_file",
+    "calibration_camera",
+    "child_covariance",
+    "stamp_offset_s",
     "autostart",
 )
 TOPICS = ("camera_info", "correspondences")

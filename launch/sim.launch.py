@@ -4,7 +4,8 @@ from camera_decomp.ros.parameter_tables import DECOMP, DETECTOR, SIM_CAMERA
 from camera_decomp.ros.process.launching import describe, launch_description
 
 TARGET = ("target", "target_scale")
-SIMULATOR = ("output", "seed", "noise_px", "outlier_share", "skew_deg", *TARGET)
+SIMULATOR = ("output", "seed", "noise_px", "outlier_share", "skew_deg", "world_frame", *TARGET)
+POSE = ("intrinsics",)
 
 
 def nodes(launch):
@@ -14,14 +15,19 @@ def nodes(launch):
     actions = [
         launch.node("sim_camera_node", "sim_camera", simulator),
         launch.node(
-            "decomp_node", "camera_decomp", launch.given(DECOMP, "intrinsics"), {"input": source}
+            "decomp_node",
+            "camera_decomp",
+            launch.given(DECOMP, *POSE, "world_frame"),
+            {"input": source},
         ),
     ]
     if output == "images":
-        actions.append(launch.node("detector_node", "detector", launch.given(DETECTOR, *TARGET)))
+        actions.append(
+            launch.node("detector_node", "detector", launch.given(DETECTOR, *TARGET, "world_frame"))
+        )
     return actions
 
 
 def generate_launch_description():
-    arguments = {**describe(SIM_CAMERA, *SIMULATOR), **describe(DECOMP, "intrinsics")}
+    arguments = {**describe(SIM_CAMERA, *SIMULATOR), **describe(DECOMP, *POSE)}
     return launch_description(arguments, nodes, rviz=True)

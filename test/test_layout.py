@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "survey": {"geometry", "tracking", "vision"},
     "pipeline": {"geometry", "tracking", "vision", "formats"},
     "ros": LIBRARY,
-    "ros/process": {"geometry", "ros/parameter_tables"},
+    "ros/process": {*LIBRARY, "ros/parameter_tables"},
     "ros/io": {*LIBRARY, "ros/parameter_tables", "ros/process"},
     "ros/nodes": {*LIBRARY, "ros/parameter_tables", "ros/process", "ros/io"},
     "cli": {*LIBRARY, "survey", "ros"},

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 from tqdm import tqdm
 
-from ..formats.calibrations import load_calibration, save_calibration
+from ..formats.calibrations import save_calibration
 from ..formats.files import replacing
 from ..formats.results import (
     CsvWriter,
@@ -32,8 +32,18 @@ from ..tracking.estimate import Estimate
 from ..tracking.health import lens_verdict
 from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA
 from ..vision.detector import Detector
+from ..vision.images import Gray
 from . import plots
-from .common import add_plot_option, add_target_options, note, output_path, positive, printable
+from .common import (
+    add_calibration_options,
+    add_plot_option,
+    add_target_options,
+    chosen_calibration,
+    note,
+    output_path,
+    positive,
+    printable,
+)
 from .sources import Frame, open_source
 
 
@@ -44,7 +54,7 @@ def register(subparsers: Any) -> None:
     add_target_options(parser)
     add("--tag-family", default="", help="for a WPILib layout, such as 36h11")
     add("--tag-size", type=positive, default=0.0, metavar="METRES", help="for a WPILib layout")
-    add("--calibration", metavar="FILE", help="default: a bag's CameraInfo, else learn the lens")
+    add_calibration_options(parser, "default: a bag's CameraInfo, else learn the lens")
     add("--intrinsics", choices=INTRINSICS_MODES, default="auto")
     add("--rectified", action="store_true", help="the images are rectified: use P and R")
     add(
@@ -74,7 +84,7 @@ class _Locator:
     """Does with each frame what detector_node and decomp_node do with its message."""
 
     def __init__(self, arguments: argparse.Namespace) -> None:
-        calibration = load_calibration(arguments.calibration) if arguments.calibration else None
+        calibration = chosen_calibration(arguments)
         self.pipeline = Pipeline(calibration, arguments.intrinsics, arguments.rectified)
         self._limit, self._stamps = arguments.max_relative_sigma, Stamps()
         self._detector = Detector(
@@ -91,12 +101,25 @@ class _Locator:
         if isinstance(content, Calibration):
             estimate = estimate_from_matrix(content)
         else:
-            if not isinstance(content, Correspondences):
-                size = content.shape[1], content.shape[0]
-                content = Correspondences(*self._detector.detect(content), size)
-            estimate = self.pipeline.locate(content, frame.stamp_ns / 1e9, self._limit)
+            seen = content if isinstance(content, Correspondences) else self._detect(content)
+            try:
+                estimate = self.pipeline.locate(seen, frame.stamp_ns / 1e9, self._limit)
+            except CameraDecompError:
+                if why := self._detector.why_lost:
+                    raise CameraDecompError(f"the target is lost: {why}") from None
+                raise
         self._stamps.accept(frame.stamp_ns)
         return estimate
+
+    def _detect(self, content: Gray | list) -> Correspondences:
+        detector, size = self._detector, None
+        if isinstance(content, list):
+            found = detector.from_tags(content)
+        else:
+            found, size = detector.detect(content), (content.shape[1], content.shape[0])
+        for sentence in detector.take_notes():
+            note(f"note: {sentence}")
+        return Correspondences(*found, size, found.parts, found.sigmas)
 
 
 def run(arguments: argparse.Namespace) -> int:

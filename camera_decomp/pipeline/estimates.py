@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.decomposition import decompose
 from ..geometry.errors import CalibrationError, CameraDecompError
+from ..geometry.lens import PLUMB_BOB, Lens
 from ..tracking.estimate import Estimate
 from ..tracking.tracker import MAX_RELATIVE_SIGMA, LensStatus, Tracker
 from .clouds import Correspondences
@@ -80,6 +82,18 @@ class Pipeline:
         self.tracker.max_relative_sigma = max_relative_sigma
         size = seen.image_size or (self._info_size if len(seen.xyz) else None)
         return self.tracker.update(seen.xyz, seen.uv, stamp_s, size)
+
+    def projection(self, estimate: Estimate) -> tuple[Lens, Array]:
+        """The lens, and the rotation from the world, that give the pixels as they were seen."""
+        K, R, given = estimate.camera.K, estimate.camera.R, self._calibration
+        if self._rectified and given is not None and not self._problem:
+            R = given.R @ R
+        model = (
+            given.model
+            if given and self.lens_status.source == "calibration" and not self._rectified
+            else PLUMB_BOB
+        )
+        return Lens(K, estimate.distortion, model), R
 
     @property
     def lens_status(self) -> LensStatus:

@@ -1,10 +1,16 @@
 """Stamps, CameraInfo and images out of messages, live or from a bag. Needs no ROS."""
 
+import re
 from typing import Any
+
+import numpy as np
 
 from ..geometry.calibration import Calibration
 from ..geometry.errors import MalformedInputError
 from ..vision.images import Gray, decode_compressed, decode_raw
+
+# The group holds the words for a second camera. A name's last such word is the one that counts.
+_SIDES = re.compile(r"left|(?:infra|ir|fisheye)_?1|cam_?0|(right|(?:infra|ir|fisheye)_?2)")
 
 
 def stamp_ns(header: Any) -> int:
@@ -21,6 +27,22 @@ def frame_name(name: str) -> str:
     return name.strip().lstrip("/")
 
 
+def camera_frame(info: Calibration, info_frame: str, image_frame: str) -> str | None:
+    """The frame of the camera that `info` describes, or None if that cannot be told.
+
+    A stereo pair's second camera often carries the first's frame, which its Tx is counted from.
+    """
+    info_frame, image_frame = frame_name(info_frame), frame_name(image_frame)
+    _, _, _, tx, below1, _, _, ty, below2, below3, one, tz = info.P.ravel().tolist()
+    if not (tx or ty) or one != 1 or any((below1, below2, below3, tz)):
+        return info_frame
+    for frame in (image_frame, info_frame):
+        sides = _SIDES.findall(frame.lower())
+        if sides[-1] if sides else frame != info_frame and frame:
+            return frame
+    return None if info_frame else ""
+
+
 def read_camera_info(info: Any) -> Calibration:
     ros1 = hasattr(info, "K")
     K, D, R, P = (info.K, info.D, info.R, info.P) if ros1 else (info.k, info.d, info.r, info.p)
@@ -30,7 +52,7 @@ def read_camera_info(info: Any) -> Calibration:
         K=K,
         D=D,
         model=info.distortion_model,
-        R=R,
+        R=R if np.any(R) else np.eye(3),  # some simulators leave it unset
         P=P,
         binning=(info.binning_x, info.binning_y),
         roi=(roi.x_offset, roi.y_offset, roi.width, roi.height),

@@ -61,6 +61,12 @@ def _target(changes: str) -> tuple[Parameter, ...]:
     )
 
 
+def _calibration_camera(changes: str) -> Parameter:
+    return Parameter(
+        "calibration_camera", "", "The camera's name, if that file holds several.", changes=changes
+    )
+
+
 _SUBSCRIBER = (
     Parameter("autostart", True, "Configure and activate without being told to.", changes=START),
     Parameter(
@@ -104,6 +110,24 @@ DECOMP = (
         changes=UNCONFIGURED,
     ),
     Parameter(
+        "child_covariance",
+        "world_axes",
+        "The angles in ~/child_pose's covariance. robot_localization: also safe in two_d_mode.",
+        choices=("world_axes", "roll_pitch_yaw", "robot_localization"),
+    ),
+    Parameter(
+        "stamp_offset_s",
+        0.0,
+        "Added to each stamp, for a driver that stamps early or late.",
+        (-3600, 3600),
+    ),
+    Parameter(
+        "max_stamp_age_s",
+        0.25,
+        "Warn if every stamp for three seconds is older than this.",
+        (0, 3600),
+    ),
+    Parameter(
         "tf_wait_s",
         0.5,
         "How long a pose waits for the transform from child_frame to the camera.",
@@ -128,6 +152,7 @@ DECOMP = (
         "A calibration to use in place of CameraInfo's.",
         changes=UNCONFIGURED,
     ),
+    _calibration_camera(UNCONFIGURED),
     Parameter(
         "save_calibration_file",
         "",
@@ -156,6 +181,13 @@ DECOMP = (
 )
 
 DETECTOR = (
+    Parameter(
+        "source",
+        "images",
+        "tags: apriltag_ros's detections, in place of images. Needs apriltag_msgs.",
+        choices=("images", "tags"),
+        changes=UNCONFIGURED,
+    ),
     *_target(UNCONFIGURED),
     Parameter(
         "tag_family",
@@ -185,8 +217,16 @@ USB_CAMERA = (
     Parameter(
         "device", "/dev/video0", "A V4L2 device, its number, or a video file.", changes=START
     ),
-    Parameter("width", 1280, "The width to ask the camera for.", (16, 8192), changes=START),
-    Parameter("height", 720, "The height to ask the camera for.", (16, 8192), changes=START),
+    Parameter(
+        "width",
+        1280,
+        "The width to ask the camera for. Not given: the calibration's, if any.",
+        (16, 8192),
+        changes=START,
+    ),
+    Parameter(
+        "height", 720, "The height to ask the camera for, likewise.", (16, 8192), changes=START
+    ),
     Parameter(
         "rate_hz",
         30.0,
@@ -205,6 +245,7 @@ USB_CAMERA = (
     ),
     Parameter("loop", False, "Play a file again when it ends."),
     Parameter("calibration_file", "", "A calibration to publish on camera_info.", changes=START),
+    _calibration_camera(START),
     _SOURCE_FRAME,
 )
 

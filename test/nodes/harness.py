@@ -66,6 +66,7 @@ class Harness:
             assert "Traceback" not in log, log
             assert "carrying on after" not in log
         assert not [s.message for s in self.statuses if "internal error" in s.message]
+        assert not [s.message for s in self.statuses if s.values[-1].key != "code"]
         assert all(np.isfinite(position(link)).all() for link in self.transforms)
 
     def until(self, condition, poke=None, every_s=0.05):

@@ -106,7 +106,8 @@ def test_every_output_of_a_skewed_binned_matrix(ros, infos):
     assert_allclose(
         recovered.p.reshape(3, 4), np.column_stack([recovered.k.reshape(3, 3), [0] * 3])
     )
-    (frustum,) = got["markers"][0].markers
+    frustum, figures = got["markers"][0].markers
+    assert figures.text == "delta 1.00 deg"
     assert len(frustum.points) == 16 and frustum.color.r == 1
     skew = ros.status("camera_decomp: skew", WARN, "skewed", send)
     assert float(skew["delta_deg"]) == pytest.approx(1)

@@ -1,12 +1,17 @@
 """The launch files under the real `ros2 launch`, from a workspace in which the package is built."""
 
+import json
+import os
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
 from harness import OK, STALE, matrix_info, position
-from scene import simulator, write_video
+from scene import calibration_of, simulator, write_video
 from sensor_msgs.msg import CameraInfo
+
+from camera_decomp import save_calibration
 
 CONFIG = Path(__file__).parents[2] / "config"
 LAUNCH = "$(find-pkg-share camera_decomp)/launch/decomp.launch.py"
@@ -17,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("launch_tools")
 
 def launch(ros, name, **arguments):
     arguments = {"namespace": ros.namespace, "rviz": "false", **arguments}
-    words = [f"{key}:={value}" for key, value in arguments.items()]
+    words = [f"{key}:={value}" for key, value in arguments.items() if value != ""]
     # --noninteractive makes it pass SIGINT on, as a terminal would.
     return ros.run(
         ["ros2", "launch", "--noninteractive", "camera_decomp", f"{name}.launch.py", *words]
@@ -74,6 +79,93 @@ def test_params_file_outranks_defaults_and_yields_to_arguments(ros, section):
     ros.status("camera_decomp: input", STALE, "camera_info")
     values = [ros.get("camera_decomp", n) for n in ("use_sim_time", "invert_tf", "world_frame")]
     assert values == [True, True, "123"]
+
+
+STAND_IN = """
+import json, os, sys, rclpy
+rclpy.init()
+node = rclpy.create_node("any", automatically_declare_parameters_from_overrides=True)
+seen = {name: p.value for name, p in node.get_parameters_by_prefix("").items()}
+files = [file for name, file in os.environ.items() if name.endswith("DEFAULT_PROFILES_FILE")]
+seen.update(argv=sys.argv, profile="".join(open(file).read() for file in files))
+print("given", json.dumps(seen, default=list), "end", flush=True)
+os._exit(0)
+"""
+
+
+@pytest.fixture
+def stand_in(ros, monkeypatch):
+    """Installs a package whose node says what it was given. Returns a wait for that."""
+
+    def install(package, executable):
+        prefix = ros.folder / "prefix"
+        program = prefix / "lib" / package / executable
+        for file in (program, prefix / "share/ament_index/resource_index/packages" / package):
+            file.parent.mkdir(parents=True)
+            file.touch(0o755)
+        (prefix / "share" / package).mkdir()
+        program.write_text(f"#!{sys.executable}{STAND_IN}")
+        monkeypatch.setenv("AMENT_PREFIX_PATH", str(prefix), prepend=os.pathsep)
+
+        def given(process):
+            ros.until(lambda: "} end" in ros.log(process) and ros.statuses)
+            return json.loads(ros.log(process).split("] given ")[1].split(" end\n")[0])
+
+        return given
+
+    return install
+
+
+@pytest.mark.parametrize(
+    "driver, executable, expected",
+    [
+        ("usb_cam", "usb_cam_node_exe", {"image_width": 640, "image_height": 360, "framerate": 15}),
+        ("v4l2_camera", "v4l2_camera_node", {"image_size": [640, 360], "time_per_frame": [1, 15]}),
+    ],
+)
+def test_a_driver_gets_the_device_the_mode_and_the_transport(
+    ros, stand_in, driver, executable, expected
+):
+    given = stand_in(driver, executable)
+    save_calibration(ros.folder / "vga.yaml", calibration_of(simulator()))
+    mode = {"calibration": "vga.yaml", "height": 360, "rate_hz": 15}
+    seen = given(launch(ros, "usb_camera", driver=driver, device=9, **mode))
+    assert seen.items() >= {"video_device": "/dev/video9", **expected}.items()
+    assert "segment_size" in seen["profile"]
+    ros.status("detector: input"), ros.status("camera_decomp: input")
+
+
+def test_a_video_plays_whatever_the_driver(ros):
+    write_video(ros.folder / "video.avi")
+    launch(ros, "usb_camera", driver="usb_cam", device="video.avi")
+    assert ros.status("usb_camera: camera", STALE, "has ended")["frames"] == "30"
+
+
+def test_rviz_follows_world_frame_and_needs_a_display(ros, stand_in, monkeypatch):
+    given = stand_in("rviz2", "rviz2")
+    for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
+        monkeypatch.delenv(name, raising=False)
+    headless = launch(ros, "decomp", rviz="true")
+    ros.until(lambda: "no display" in ros.log(headless) and ros.statuses)
+    monkeypatch.setenv("QT_QPA_PLATFORM", "offscreen")
+    second = f"{ros.namespace}/second"
+    argv = given(launch(ros, "decomp", rviz="true", world_frame="map", namespace=second))["argv"]
+    assert argv[argv.index("-f") + 1] == "map" and "} end" not in ros.log(headless)
+    ros.status("second/camera_decomp: input")
+
+
+@pytest.mark.parametrize("namespaced", [True, False])
+@pytest.mark.parametrize("name", ["decomp", "sim", "usb_camera"])
+def test_an_argument_outranks_every_section_of_params_file(ros, name, namespaced):
+    prefix = f"/{ros.namespace}" if namespaced else ""
+    sections = ("/**", f"{prefix}/camera_decomp", "/**/camera_decomp")
+    body = ":\n  ros__parameters: {world_frame: from_file, max_relative_sigma: 1e-2}\n"
+    (ros.folder / "params.yaml").write_text("".join(section + body for section in sections))
+    quiet = {"sim": {"output": "matrices"}, "usb_camera": {"driver": "none"}}.get(name, {})
+    launch(ros, name, params_file="params.yaml", world_frame="map", namespace=prefix, **quiet)
+    node = f"{prefix}/camera_decomp"
+    ros.until(lambda: any(s.name == f"{node[1:]}: input" for s in ros.statuses))
+    assert [ros.get(node, key) for key in ("world_frame", "max_relative_sigma")] == ["map", 0.01]
 
 
 INCLUDERS = {

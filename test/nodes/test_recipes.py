@@ -10,12 +10,12 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from harness import matrix_info, position
 from manual import ROOT, blocks, section
 from numpy.testing import assert_allclose
-from scene import film
+from scene import TARGET, calibration_of, film, simulator
 from sensor_msgs.msg import CameraInfo, Image
 from test_tf import link_message, rigid
 
 from camera_decomp.geometry.rotations import cross_matrix
-from camera_decomp.ros.io.message_builders import image_message
+from camera_decomp.ros.io.message_builders import camera_info, image_message
 
 MOUNT = rigid([-1.2, 1.2, -1.2], [0.3, 0.0, 0.2])
 ODOMETRY = rigid([0, 0, 0.5], [1.0, 2.0, 0.0])
@@ -102,7 +102,31 @@ def test_what_robot_localization_is_fed(ros, launch):
     )
     swung = errors[:, :3] + errors[:, 3:] @ cross_matrix(expected - truth[:3, 3])
     assert_allclose(base.pose.covariance[[0, 7, 14]], swung.var(axis=0), rtol=0.06)
+    assert not base.pose.covariance.reshape(6, 6)[2:5, [0, 1, 5]].any()  # safe in two_d_mode
     assert not ros.transforms
+
+
+def test_tags_from_apriltag_ros(ros, launch):
+    messages = pytest.importorskip("apriltag_msgs.msg")
+    sim, array, tags = simulator(noise_px=0.0), messages.AprilTagDetectionArray(), []
+    for number, face in enumerate(board.placement for board in TARGET.boards):
+        placement = {key: getattr(face, key).tolist() for key in ("center", "right", "up")}
+        tags.append({"family": "standard41h12", "id": number, "size": 0.15, **placement})
+        # As apriltag_ros gives them: anticlockwise from the bottom left, half a pixel further on.
+        xyz = face.world(0.075 * np.array([[-1, 1], [1, 1], [1, -1], [-1, -1]]))
+        corners = [messages.Point(x=u, y=v) for u, v in (sim.sight(xyz, 0).uv + 0.5).tolist()]
+        array.detections.append(
+            messages.AprilTagDetection(family="tagStandard41h12", id=number, corners=corners)
+        )
+    (ros.folder / "tags.yaml").write_text(yaml.safe_dump({"version": 1, "markers": tags}))
+    launch("Tags from apriltag_ros")
+    infos = ros.publisher(CameraInfo, "/front/camera_info")
+    send = ros.sender(ros.publisher(type(array), "/apriltag/detections"), lambda: array)
+    link = ros.until(
+        lambda: [link for link in ros.transforms if link.child_frame_id == "lens"],
+        lambda: (infos.publish(camera_info(ros.header("lens"), calibration_of(sim))), send()),
+    )[0]
+    assert_allclose(position(link), sim.camera(0).center, atol=1e-4)
 
 
 def test_ones_own_publisher(ros):

@@ -14,10 +14,12 @@ _NO_POSE_IN_P = Verdict(
     Level.WARN,
     "this CameraInfo's P is a plain [K|0], which holds no pose: "
     "for a moving pose, run detector_node and set input to correspondences",
+    "no_pose_in_p",
 )
 _UNCALIBRATED = Verdict(
     Level.ERROR,
     "uncalibrated: CameraInfo's P is all zero; set input to correspondences, which needs none",
+    "uncalibrated",
 )
 
 
@@ -35,37 +37,46 @@ class Reports:
             sigma_deg = "unknown" if sigma is None else math.degrees(sigma)
             values = {"delta_deg": math.degrees(delta), "delta_sigma_deg": sigma_deg}
             self._skew.note(verdict, values, size=abs(delta))
-        return verdict.level
+        held = self._skew.verdict.level  # so that the frustum's colour does not flicker
+        return verdict.level if held is Level.STALE else held
 
     def pose(self, estimate: Estimate) -> None:
         values: dict[str, Any] = dict(zip("xyz", estimate.camera.center.tolist()))
-        verdict = Verdict(Level.OK, "publishing")
+        verdict = Verdict(Level.OK, "publishing", "publishing")
         if len(estimate.inliers):
             values["position_sigma"], values["rms_px"] = estimate.position_sigma, estimate.rms
             values["points"], values["inliers"] = len(estimate.inliers), int(estimate.inliers.sum())
         if estimate.withheld:
-            verdict = Verdict(Level.WARN, f"pose withheld: {estimate.withheld}")
+            verdict = Verdict(Level.WARN, f"pose withheld: {estimate.withheld}", "withheld")
         elif estimate.camera.mirrored:
             verdict = Verdict(
                 Level.WARN,
                 "the image or the world is mirrored: count rows from the top, "
                 "and use a right-handed world",
+                "mirrored",
             )
         self._pose.note(verdict, values)
 
     def no_pose(self, reason: str) -> None:
-        self._pose.note(Verdict(Level.ERROR, f"no pose: {reason}"), {})
-        self._skew.note(Verdict(Level.STALE, "no camera to measure"), _NOT_OBSERVABLE)
+        self._pose.note(Verdict(Level.ERROR, f"no pose: {reason}", "no_pose"), {})
+        self._skew.note(Verdict(Level.STALE, "no camera to measure", "no_camera"), _NOT_OBSERVABLE)
 
     def no_tf(self, reason: str) -> None:
-        self._pose.note(Verdict(Level.ERROR, f"not on TF: {reason}"))
+        self._pose.note(Verdict(Level.ERROR, f"not on TF: {reason}", "not_on_tf"))
+
+    def frame_unknown(self, frame: str) -> None:
+        message = (
+            "CameraInfo's Tx marks a stereo pair's second camera, but its frame may be the "
+            f"first's, so {frame} stands in: set camera_frame"
+        )
+        self._pose.note(Verdict(Level.WARN, message, "stereo_frame_unknown"), size=-1)
 
     def matrix(self, info: Calibration) -> None:
         _, _, _, tx, below1, _, _, ty, below2, below3, one, tz = info.P.ravel().tolist()
         if not info.P.any():
             self._calibration.note(_UNCALIBRATED)
             return
-        self._calibration.note(Verdict(Level.OK, "decomposing CameraInfo's P"))
+        self._calibration.note(Verdict(Level.OK, "decomposing CameraInfo's P", "decomposing"))
         if one == 1 and not any((tx, ty, tz, below1, below2, below3)):
             self._pose.note(_NO_POSE_IN_P, {})
 

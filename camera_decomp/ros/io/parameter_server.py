@@ -12,6 +12,8 @@ from rcl_interfaces.msg import (
 from rclpy.exceptions import ParameterException
 from rclpy.node import Node
 
+from ...formats.calibrations import load_calibration
+from ...geometry.calibration import Calibration
 from ...geometry.errors import MalformedInputError
 from ..parameter_tables import START, UNCONFIGURED, Parameter, check_together
 
@@ -73,3 +75,8 @@ def _descriptor(parameter: Parameter) -> ParameterDescriptor:
 def default_camera_frame(node: Node) -> str:
     """Frames are global, so two cameras' would collide without the namespace."""
     return f"{node.get_namespace()}/camera_optical_frame".lstrip("/")
+
+
+def calibration_of(node: Node, settings: Settings) -> Calibration | None:
+    path, camera = settings["calibration_file"], settings["calibration_camera"]
+    return load_calibration(path, camera, node.get_logger().warning) if path else None

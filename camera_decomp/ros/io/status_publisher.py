@@ -1,8 +1,7 @@
 """Statuses on /diagnostics: once a second, and at once when something goes wrong."""
 
-import re
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -10,6 +9,7 @@ from rclpy.clock import Clock, ClockType
 from rclpy.node import Node
 
 from ...tracking.health import Level, Verdict
+from .status import Status
 
 TICK_S = 0.25
 _TICKS_PER_REPORT = 4
@@ -22,45 +22,13 @@ def steady_timer(node: Node, period_s: float, callback: Callable[[], None]) -> A
     return node.create_timer(period_s, callback, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
 
-class Status:
-    """Shows the worst verdict since the last report, so that a one-frame fault is never missed."""
-
-    def __init__(self, verdict: Verdict) -> None:
-        self.verdict = self.reported = verdict
-        self.values: Mapping[str, Any] = {}
-        self._severity: tuple[float, ...] = ()
-
-    def note(
-        self, verdict: Verdict, values: Mapping[str, Any] | None = None, size: float = 0
-    ) -> None:
-        """Among verdicts of one level, the greatest `size` is kept, and else the latest."""
-        severity = (-1 if verdict.level is Level.STALE else verdict.level, size)
-        if severity >= self._severity:
-            self.verdict, self._severity = verdict, severity
-            self.values = self.values if values is None else values
-
-    def mark_reported(self) -> None:
-        self.reported, self._severity = self.verdict, ()
-
-    @property
-    def is_news(self) -> bool:
-        now, before = self.verdict, self.reported
-        if now.level != before.level:
-            return True
-        return now.level is not Level.OK and _gist(now.message) != _gist(before.message)
-
-
-def _gist(message: str) -> str:
-    return re.sub(r"[-\d.]+", "", message)
-
-
 class Diagnostics:
     """`on_tick` runs four times a second, just before the statuses are looked at."""
 
     def __init__(self, node: Node, names: list[str], on_tick: Callable[[], None]) -> None:
         self._node, self._on_tick = node, on_tick
         self._prefix = f"{node.get_namespace()}/{node.get_name()}".lstrip("/")
-        self._statuses = {name: Status(Verdict(Level.STALE, "starting")) for name in names}
+        self._statuses = {name: Status() for name in names}
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._ticks = self._urgent = 0
         self._logged_s: dict[str, float] = {}
@@ -69,9 +37,9 @@ class Diagnostics:
     def __getitem__(self, name: str) -> Status:
         return self._statuses[name]
 
-    def all_stale(self, message: str) -> None:
+    def all_stale(self, message: str, code: str) -> None:
         for status in self._statuses.values():
-            status.note(Verdict(Level.STALE, message))
+            status.note(Verdict(Level.STALE, message, code))
 
     def flush(self) -> None:
         """Report now if there is news. Call it after a frame's outputs, which must not wait."""
@@ -91,14 +59,15 @@ class Diagnostics:
         report = DiagnosticArray()
         report.header.stamp = self._node.get_clock().now().to_msg()
         for name, status in self._statuses.items():
-            level, message, _ = status.verdict
+            level, message, code = status.verdict
+            values = {**status.values, "code": code}
             report.status.append(
                 DiagnosticStatus(
                     level=bytes([level]),
                     name=f"{self._prefix}: {name}",
                     message=message,
                     hardware_id=self._prefix,
-                    values=[KeyValue(key=k, value=_text(v)) for k, v in status.values.items()],
+                    values=[KeyValue(key=k, value=_text(v)) for k, v in values.items()],
                 )
             )
             status.mark_reported()

@@ -14,8 +14,9 @@ from tf2_msgs.msg import TFMessage
 
 from ...geometry.arrays import Array
 from ...geometry.camera import Camera
-from ...geometry.rotations import cross_matrix, quaternion_xyzw, rotation_from_xyzw
+from ...geometry.rotations import quaternion_xyzw, rotation_from_xyzw
 from ...pipeline.message_readers import frame_name
+from .covariances import carried, in_terms_of
 from .message_builders import pose_with_covariance, time_message
 from .parameter_server import Settings
 from .status_publisher import steady_timer
@@ -123,7 +124,9 @@ class TfOutput:
     def _broadcast(self, pose: StampedCamera, child: str, R: Array, position: Array) -> None:
         """`R` and `position` place `child` in the world."""
         if self._child and self._child_poses.get_subscription_count():
-            self._child_poses.publish(_child_pose(pose, R, position))
+            self._child_poses.publish(
+                _child_pose(pose, R, position, self._settings["child_covariance"])
+            )
         if not self._settings["publish_tf"]:
             return
         parent, inverted = pose.world_frame, self._settings["invert_tf"]
@@ -151,9 +154,10 @@ class TfOutput:
             self._send(message)
 
 
-def _child_pose(pose: StampedCamera, R: Array, position: Array) -> PoseWithCovarianceStamped:
-    lever = np.eye(6)  # an error in the camera's angle swings the frame that it carries
-    lever[:3, 3:] = -cross_matrix(position - pose.camera.center)
+def _child_pose(
+    pose: StampedCamera, R: Array, position: Array, meaning: str
+) -> PoseWithCovarianceStamped:
+    covariance = carried(pose.covariance, position - pose.camera.center)
     header = Header(stamp=time_message(pose.stamp_ns), frame_id=pose.world_frame)
     child = Camera(pose.camera.K, R.T, position)
-    return pose_with_covariance(header, child, lever @ pose.covariance @ lever.T)
+    return pose_with_covariance(header, child, in_terms_of(meaning, covariance, R))

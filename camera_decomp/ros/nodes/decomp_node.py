@@ -1,45 +1,53 @@
 """Matrices or correspondences in; the pose on TF and delta on /diagnostics out."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from sensor_msgs.msg import CameraInfo, PointCloud2
 from std_srvs.srv import Trigger
 
-from ...formats.calibrations import load_calibration, save_calibration
+from ...formats.calibrations import save_calibration
 from ...geometry.calibration import Calibration
 from ...geometry.errors import CameraDecompError
-from ...pipeline.clouds import read_cloud
+from ...pipeline.captions import READY, delta_caption, next_step
+from ...pipeline.clouds import Correspondences, read_cloud
 from ...pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
-from ...pipeline.message_readers import frame_name, read_camera_info, stamp_ns
+from ...pipeline.message_readers import camera_frame, frame_name, read_camera_info, stamp_ns
 from ...tracking.estimate import Estimate
 from ...tracking.health import SkewLimits
+from ...vision.annotation import Overlay, axes_in_image
 from .. import parameter_tables
+from ..io.detector_link import DecompEnd
 from ..io.estimate_statuses import Reports
-from ..io.parameter_server import default_camera_frame
+from ..io.markers import TargetMarkers
+from ..io.parameter_server import calibration_of, default_camera_frame
 from ..io.pose_topics import Outputs
 from ..io.tf_output import StampedCamera, TfOutput
 from .lifecycle import ManagedNode
 
 _QUEUE = 10  # takes a burst, yet keeps latency bounded under a flood
+_STATUSES = ["skew", "pose", "calibration"]
 
 
 class DecompNode(ManagedNode):
     def __init__(self) -> None:
-        super().__init__("camera_decomp", parameter_tables.DECOMP, ["skew", "pose", "calibration"])
+        super().__init__("camera_decomp", parameter_tables.DECOMP, _STATUSES)
         self._reports, self._outputs = Reports(self.diagnostics), Outputs(self)
         self._tf = TfOutput(self, self.settings, self._reports.no_tf)
         self._pipeline, self._stamps = Pipeline(), Stamps()
+        self._detector, self._target_markers = DecompEnd(self, self._forget), TargetMarkers(self)
         self._default_frame, self._info_frame = default_camera_frame(self), ""
+        self._info: Calibration | None = None
         self.create_service(Trigger, "~/reset", self._reset)
         self.create_service(Trigger, "~/save_calibration", self._save_calibration)
 
     def prepare(self) -> None:
-        path = self.settings["calibration_file"]
-        calibration = load_calibration(path) if path else None
+        settings = self.settings
         self._pipeline = Pipeline(
-            calibration, self.settings["intrinsics"], self.settings["rectified"]
+            calibration_of(self, settings), settings["intrinsics"], settings["rectified"]
         )
 
     def connect(self) -> None:
@@ -57,14 +65,22 @@ class DecompNode(ManagedNode):
     def tick(self) -> None:
         super().tick()
         self._tf.tick()
+        self.health.judge_stamps(self.settings["max_stamp_age_s"])
+
+    def _stamp_of(self, message: CameraInfo | PointCloud2) -> int:
+        stamp = stamp_ns(message.header)
+        if stamp:  # zero stands for no stamp
+            stamp = max(stamp + round(1e9 * self.settings["stamp_offset_s"]), 1)
+        self._stamps.check(stamp)
+        self.health.stamped(stamp)
+        return stamp
 
     def _on_matrix(self, message: CameraInfo) -> None:
-        stamp = stamp_ns(message.header)
-        self._stamps.check(stamp)
-        info = read_camera_info(message)
-        self._info_frame = message.header.frame_id
+        stamp, info = self._stamp_of(message), read_camera_info(message)
+        self._info, self._info_frame = info, message.header.frame_id
         try:
-            self._publish(estimate_from_matrix(info), stamp, "", info.image_size)
+            estimate = estimate_from_matrix(info)
+            self._publish(estimate, stamp, "", lambda: _lens_of(estimate, info.image_size))
         except CameraDecompError as error:
             self._reports.no_pose(str(error))
             raise
@@ -72,80 +88,123 @@ class DecompNode(ManagedNode):
             self._reports.matrix(info)
 
     def _on_info(self, message: CameraInfo) -> None:
-        self._info_frame = message.header.frame_id
-        self._pipeline.take_info(read_camera_info(message))
+        self._info, self._info_frame = read_camera_info(message), message.header.frame_id
+        self._pipeline.take_info(self._info)
 
     def _on_cloud(self, cloud: PointCloud2) -> None:
-        stamp, estimate = stamp_ns(cloud.header), None
-        self._stamps.check(stamp)
+        stamp, pipeline, frame = self._stamp_of(cloud), self._pipeline, cloud.header.frame_id
+        seen = estimate = None
         try:
-            seen, size = read_cloud(cloud), self._pipeline.tracker.image_size
-            estimate = self._pipeline.locate(seen, stamp / 1e9, self.settings["max_relative_sigma"])
-            self._publish(estimate, stamp, cloud.header.frame_id, None)
-            if size and (now := self._pipeline.tracker.image_size) and now != size:
-                self.health.warn(f"the image size is now {now[0]}x{now[1]}: starting afresh")
+            seen, size = read_cloud(cloud), pipeline.tracker.image_size
+            estimate = pipeline.locate(seen, stamp / 1e9, self.settings["max_relative_sigma"])
+            self._publish(estimate, stamp, frame, lambda: self._lens(estimate), seen)
+            if size and (now := pipeline.tracker.image_size) and now != size:
+                message = f"the image size is now {now[0]}x{now[1]}: starting afresh"
+                self.health.warn(message, "image_size_changed")
             if ignored := seen.non_finite_rows:
-                self.health.warn(f"left out {ignored} rows that hold NaN or infinity")
+                self.health.warn(f"left out {ignored} rows that hold NaN or infinity", "non_finite")
         except CameraDecompError as error:
             self._reports.no_pose(str(error))
             raise
         finally:
-            self._reports.lens(self._pipeline.lens_status, estimate)
+            self._reports.lens(pipeline.lens_status, estimate)
+            self._detector.answer(stamp_ns(cloud.header), lambda: self._overlay(seen, estimate))
+            parts = seen.parts if seen else None
+            self._target_markers.publish(self._detector.target, self._world_frame(frame), parts)
 
     def _publish(
-        self, estimate: Estimate, stamp: int, cloud_frame: str, matrix_size: tuple[int, int] | None
+        self,
+        estimate: Estimate,
+        stamp: int,
+        cloud_frame: str,
+        lens: Callable[[], Calibration],
+        seen: Correspondences | None = None,
     ) -> None:
-        settings = self.settings
         if self._stamps.accept(stamp):
-            self.health.warn("the stamp jumped backwards, as when a bag loops: carrying on from it")
+            message = "the stamp jumped backwards, as when a bag loops: carrying on from it"
+            self.health.warn(message, "stamp_jumped_back")
             self._tf.rewind()
             self._outputs.clear_trail()
         if stamp == 0:
-            self.health.warn(
-                "the stamp is zero, so the time of arrival stands in: stamp each frame"
-            )
+            message = "the stamp is zero, so the time of arrival stands in: stamp each frame"
+            self.health.warn(message, "stamp_zero")
             stamp = self.get_clock().now().nanoseconds
-        pose = StampedCamera(
-            estimate.camera,
-            stamp,
-            frame_name(settings["world_frame"]) or frame_name(cloud_frame) or "world",
-            frame_name(settings["camera_frame"])
-            or frame_name(self._info_frame)
-            or self._default_frame,
-            estimate.covariance,
-        )
+        frames = self._world_frame(cloud_frame), self._camera_frame()
+        pose = StampedCamera(estimate.camera, stamp, *frames, estimate.covariance)
         if not estimate.withheld:
             self._tf.publish(pose)  # first, since everything else can wait
-        limits = SkewLimits(settings["delta_warn_deg"], settings["delta_error_deg"])
+        limits = SkewLimits(self.settings["delta_warn_deg"], self.settings["delta_error_deg"])
         level = self._reports.skew(estimate, limits)
         self._reports.pose(estimate)
         self._outputs.publish_delta(estimate)
         if not estimate.withheld:
-            self._outputs.publish_pose(pose, level, lambda: self._lens(estimate, matrix_size))
+            self._outputs.publish_pose(pose, lens)
+            self._outputs.publish_markers(pose, estimate, level, lens, seen)
 
-    def _lens(self, estimate: Estimate, matrix_size: tuple[int, int] | None) -> Calibration:
+    def _world_frame(self, cloud_frame: str) -> str:
+        return frame_name(self.settings["world_frame"]) or frame_name(cloud_frame) or "world"
+
+    def _camera_frame(self) -> str:
+        frame: str | None = frame_name(self.settings["camera_frame"])
+        if not frame and self._info is not None:
+            frame = camera_frame(self._info, self._info_frame, self._detector.image_frame)
+        if frame is None:
+            self._reports.frame_unknown(self._default_frame)
+        return frame or self._default_frame
+
+    def _lens(self, estimate: Estimate) -> Calibration:
         tracker = self._pipeline.tracker
-        if matrix_size is None and tracker.lens_status.source == "calibration":
+        if tracker.lens_status.source == "calibration":
             return tracker.calibration()
-        K = estimate.camera.K.copy()
-        K[0, 1] = 0  # CameraInfo has no place for skew
-        return Calibration(matrix_size or tracker.image_size or (0, 0), K, estimate.distortion)
+        return _lens_of(estimate, tracker.image_size or (0, 0))
 
-    def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+    def _overlay(self, seen: Correspondences | None, estimate: Estimate | None) -> Overlay:
+        order = sorted(_STATUSES, key=lambda name: name != "pose")
+        advice = next_step(self.diagnostics[name].verdict for name in order)
+        if seen is None or estimate is None:
+            return Overlay(advice)
+        axes = []
+        if not estimate.withheld:
+            lens, R = self._pipeline.projection(estimate)
+            with np.errstate(all="ignore"):
+                axes = axes_in_image(lens, R, estimate.camera.center, seen.xyz[estimate.inliers])
+        return Overlay(advice, advice == READY, delta_caption(estimate), axes)
+
+    def _forget(self) -> None:
         self._pipeline.tracker.reset()
         self._outputs.clear_trail()
-        response.success, response.message = True, "forgot the learned lens and the trail"
+
+    def _reset(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        self._forget()
+        response.success, response.message = True, "forgot all that was learned, and the trail"
         return response
 
     def _save_calibration(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
-        name = f"{self.get_namespace()}/{self.get_name()}".lstrip("/").replace("/", "_")
-        folder = Path(os.environ.get("ROS_HOME") or "~/.ros", "camera_info")
-        path = Path(self.settings["save_calibration_file"] or folder / f"{name}.yaml").expanduser()
-        try:
-            calibration = replace(self._pipeline.tracker.calibration(), name=name)
+        def write(path: Path) -> None:
+            calibration = replace(self._pipeline.tracker.calibration(), name=self._file_name)
             path.parent.mkdir(parents=True, exist_ok=True)
             save_calibration(path, calibration)
+
+        return self._save(write, self.settings["save_calibration_file"], "camera_info", response)
+
+    def _save(
+        self, write: Callable[[Path], None], given: str, folder: str, response: Trigger.Response
+    ) -> Trigger.Response:
+        default = Path(os.environ.get("ROS_HOME") or "~/.ros", folder, f"{self._file_name}.yaml")
+        path = Path(given or default).expanduser()
+        try:
+            write(path)
             response.success, response.message = True, str(path)
         except (CameraDecompError, OSError) as error:
             response.success, response.message = False, str(error)
         return response
+
+    @property
+    def _file_name(self) -> str:
+        return f"{self.get_namespace()}/{self.get_name()}".lstrip("/").replace("/", "_")
+
+
+def _lens_of(estimate: Estimate, image_size: tuple[int, int]) -> Calibration:
+    K = estimate.camera.K.copy()
+    K[0, 1] = 0  # CameraInfo has no place for skew
+    return Calibration(image_size, K, estimate.distortion)

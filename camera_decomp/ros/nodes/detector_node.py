@@ -1,77 +1,117 @@
-"""Images in; the target's correspondences out."""
+"""Images, or another detector's tags, in; the target's correspondences out."""
 
 from typing import Any
 
 from sensor_msgs.msg import CompressedImage, Image, PointCloud2
 from std_msgs.msg import Header
 
-from ...pipeline.message_readers import frame_name, read_image
+from ...formats.tag_messages import read_tags
+from ...geometry.errors import CameraDecompError
+from ...pipeline.captions import cure
+from ...pipeline.message_readers import frame_name, read_image, stamp_ns
 from ...pipeline.target_loader import load_target
-from ...tracking.fit import FEWEST_POINTS
 from ...tracking.health import Level, Verdict
-from ...vision.detector import Detector, annotate
-from ...vision.target import Target
+from ...vision.detector import Detection, Detector
+from ...vision.target import corner_target
 from .. import parameter_tables
 from ..io.cloud_builder import correspondence_cloud
-from ..io.message_builders import image_message
+from ..io.detector_link import AnnotatedImages, DetectorEnd
 from .lifecycle import ManagedNode
+
+_FEWEST_CORNERS = 4
+_ADVICE = "point the camera at it, come closer, add light, or check the target parameter"
 
 
 class DetectorNode(ManagedNode):
     def __init__(self) -> None:
         super().__init__("detector", parameter_tables.DETECTOR, ["target"])
-        self._detector = Detector(Target())
+        self._detector = Detector(corner_target())
         self._clouds = self.create_publisher(PointCloud2, "correspondences", 10)
-        self._annotated = self.create_publisher(Image, "~/annotated", 1)
+        self._link, self._annotated = DetectorEnd(self), AnnotatedImages(self)
         # Resolved first, so that remapping image_raw moves its compressed form too.
         raw = self.resolve_topic_name("image_raw")
         self._topics = {Image: raw, CompressedImage: self.resolve_topic_name(f"{raw}/compressed")}
         self._kind: Any = Image
+        self._note = ""
 
     def prepare(self) -> None:
-        names = "target", "target_scale", "tag_family", "tag_size"
-        self._detector = Detector(load_target(*(self.settings[name] for name in names)))
         self._kind = CompressedImage if self.settings["image_transport"] == "compressed" else Image
+        if self.settings["source"] == "tags":
+            self._kind = _tag_array_type()
+        names = "target", "target_scale", "tag_family", "tag_size"
+        target = load_target(*(self.settings[name] for name in names))
+        self._detector, self._note = Detector(target), ""
+        self._link.announce_target(target)
 
     def connect(self) -> None:
-        # A queue of one: under load, DDS keeps only the newest frame.
-        self.listen(self._kind, self._topics[self._kind], self._on_image, 1)
+        if self._kind in self._topics:  # a queue of one: under load, DDS keeps the newest frame
+            self.listen(self._kind, self._topics[self._kind], self._on_image, 1)
+        else:
+            self.listen(self._kind, "detections", self._on_tags, 10)
 
     def tick(self) -> None:
         # Subscribing to both would make a driver compress frames that nobody needs.
-        if self.inputs and self.settings["image_transport"] == "auto":
+        if (
+            self.inputs
+            and self._kind in self._topics
+            and self.settings["image_transport"] == "auto"
+        ):
             offered = [kind for kind, topic in self._topics.items() if self.count_publishers(topic)]
             if offered and offered[0] is not self._kind:
                 self._kind = offered[0]
                 self.disconnect()
                 self.connect()
+        self._annotated.tick()
         super().tick()
 
     def _on_image(self, image: Image | CompressedImage) -> None:
+        self.health.stamped(stamp_ns(image.header))
         gray = read_image(image)
         detection = self._detector.detect(gray)
-        height, width = gray.shape
-        header = Header(stamp=image.header.stamp, frame_id=frame_name(self.settings["world_frame"]))
-        # An empty cloud too, which tells a lost target from a dead camera.
-        self._clouds.publish(
-            correspondence_cloud(
-                header, *detection, (width, height), detection.parts, detection.sigmas
-            )
-        )
-        if self._annotated.get_subscription_count():
-            self._annotated.publish(image_message(image.header, annotate(gray, detection)))
-        self._report(len(detection.uv), f"{width}x{height}")
+        verdict = self._publish(image.header, detection, (gray.shape[1], gray.shape[0]))
+        advice = None if verdict.level is Level.OK else cure(verdict.message)
+        self._annotated.show(image.header, gray, detection.uv, advice)
 
-    def _report(self, corners: int, image_size: str) -> None:
-        ignored, duplicates = self._detector.ignored_ids, self._detector.duplicate_ids
-        verdict = Verdict(Level.OK, "the target is in view")
-        if duplicates:
-            advice = "cover the other copy"
-            verdict = Verdict(
-                Level.WARN, f"duplicate marker ids {duplicates} are left out: {advice}"
-            )
-        elif corners < FEWEST_POINTS:
-            advice = "point the camera at it, come closer, add light, or check the target parameter"
-            verdict = Verdict(Level.WARN, f"the target is lost: {advice}")
-        values = {"corners": corners, "unknown_ids": ignored, "image_size": image_size}
-        self.diagnostics["target"].note(verdict, values)
+    def _on_tags(self, tags: Any) -> None:
+        self.health.stamped(stamp_ns(tags.header))
+        self._publish(tags.header, self._detector.from_tags(read_tags(tags)), None)
+
+    def _publish(self, source: Header, found: Detection, size: tuple[int, int] | None) -> Verdict:
+        self._link.announce_frame(source.frame_id)
+        header = Header(stamp=source.stamp, frame_id=frame_name(self.settings["world_frame"]))
+        # An empty cloud too, which tells a lost target from a dead camera.
+        self._clouds.publish(correspondence_cloud(header, *found, size, found.parts, found.sigmas))
+        for note in self._detector.take_notes():
+            self._note = note
+            self.get_logger().warning(note)
+        values = {
+            "corners": len(found.uv),
+            "unknown_ids": self._detector.ignored_ids,
+            "image_size": f"{size[0]}x{size[1]}" if size else "unknown",
+        }
+        verdict = self._verdict(len(found.uv))
+        self.diagnostics["target"].note(
+            verdict, values | ({"note": self._note} if self._note else {})
+        )
+        return verdict
+
+    def _verdict(self, corners: int) -> Verdict:
+        if duplicates := self._detector.duplicate_ids:
+            message = f"duplicate marker ids {duplicates} are left out: cover the other copy"
+            return Verdict(Level.WARN, message, "duplicate_ids")
+        if corners >= _FEWEST_CORNERS:
+            return Verdict(Level.OK, "the target is in view", "in_view")
+        why = self._detector.why_lost
+        code = "target_mismatch" if why else "target_lost"
+        return Verdict(Level.WARN, f"the target is lost: {why or _ADVICE}", code)
+
+
+def _tag_array_type() -> type:
+    try:
+        from apriltag_msgs.msg import AprilTagDetectionArray
+    except ImportError:
+        raise CameraDecompError(
+            "source is tags, but apriltag_msgs was not found: "
+            "sudo apt install ros-$ROS_DISTRO-apriltag-msgs, or set source to images"
+        ) from None
+    return AprilTagDetectionArray

@@ -17,10 +17,11 @@ class ManagedNode(LifecycleNode):
 
     def __init__(self, name: str, table: Sequence[Parameter], statuses: list[str]) -> None:
         super().__init__(name)
-        self.configured = False
+        self.configured = self._starting = False
+        self._refusal = "could not configure"
         self.settings = Settings(self, table, lambda: self.configured)
         self.diagnostics = Diagnostics(self, ["input", *statuses], self.tick)
-        self.health = InputHealth(self.diagnostics)
+        self.health = InputHealth(self, self.diagnostics)
         self.inputs: list[Subscription] = []  # the first is the one that drives the node
 
     def prepare(self) -> None:
@@ -37,8 +38,10 @@ class ManagedNode(LifecycleNode):
 
     def start(self) -> None:
         if self.settings["autostart"]:
+            self._starting = True
             if self.trigger_configure() != TransitionCallbackReturn.SUCCESS:
-                raise CameraDecompError("could not configure")
+                raise CameraDecompError(self._refusal)
+            self._starting = False
             self.trigger_activate()
 
     def listen(self, kind: type, topic: str, work: Callable[[Any], None], depth: int) -> None:
@@ -53,13 +56,17 @@ class ManagedNode(LifecycleNode):
         if self.inputs:
             self.health.tick(self.inputs[0], self.settings["stale_after_s"])
         else:
-            self.diagnostics.all_stale("the node is not active: configure and activate it")
+            self.diagnostics.all_stale(
+                "the node is not active: configure and activate it", "not_active"
+            )
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         try:
             self.prepare()
         except CameraDecompError as error:
-            self.get_logger().error(str(error))
+            self._refusal = str(error)
+            if not self._starting:  # else it ends the process, which prints it
+                self.get_logger().error(self._refusal)
             return TransitionCallbackReturn.FAILURE
         self.configured = True
         return super().on_configure(state)

@@ -3,13 +3,13 @@
 import threading
 import time
 from contextlib import closing
+from dataclasses import replace
 from typing import Any
 
 from rclpy.node import Node
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
-from ...formats.calibrations import load_calibration
 from ...geometry.errors import CameraDecompError
 from ...pipeline.message_readers import frame_name
 from ...tracking.health import Level, Verdict
@@ -17,7 +17,7 @@ from ...vision.capture import Capture
 from ...vision.images import to_gray
 from .. import parameter_tables
 from ..io import message_builders
-from ..io.parameter_server import Settings, default_camera_frame
+from ..io.parameter_server import Settings, calibration_of, default_camera_frame
 from ..io.status_publisher import Diagnostics
 
 _RETRY_S = 1.0
@@ -28,13 +28,21 @@ class UsbCameraNode(Node):
 
     def __init__(self) -> None:
         super().__init__("usb_camera")
-        self._settings = Settings(self, parameter_tables.USB_CAMERA)
-        path = self._settings["calibration_file"]
-        self._calibration = load_calibration(path).as_delivered() if path else None
+        # The calibration comes first, since its size is the default of two other parameters.
+        first = [p for p in parameter_tables.USB_CAMERA if p.name.startswith("calibration_")]
+        calibration = calibration_of(self, Settings(self, first))
+        self._calibration = calibration.as_delivered() if calibration else None
+        size = dict(
+            zip(("width", "height"), self._calibration.image_size if self._calibration else ())
+        )
+        rest = [p for p in parameter_tables.USB_CAMERA if p not in first]
+        self._settings = Settings(
+            self, [replace(p, default=size.get(p.name) or p.default) for p in rest]
+        )
         self._frame = frame_name(self._settings["camera_frame"]) or default_camera_frame(self)
         self._images = self.create_publisher(Image, "image_raw", 2)
         self._infos = self.create_publisher(CameraInfo, "camera_info", 10)
-        self._verdict = Verdict(Level.STALE, f"opening {self._settings['device']}")
+        self._verdict = Verdict(Level.STALE, f"opening {self._settings['device']}", "opening")
         self._values: dict[str, Any] = {"device": self._settings["device"], "frames": 0}
         self._diagnostics = Diagnostics(self, ["camera"], self._tick)
         self._stopping = threading.Event()
@@ -62,20 +70,20 @@ class UsbCameraNode(Node):
                     self._stream(capture)
                 while not settings["loop"] and not self._stopping.wait(_RETRY_S / 4):
                     self._verdict = Verdict(
-                        Level.STALE, "the video has ended: set loop to replay it"
+                        Level.STALE, "the video has ended: set loop to replay it", "video_ended"
                     )
             except Exception as error:  # OpenCV raises its own errors when a camera is pulled out
                 reason = (
                     error if isinstance(error, CameraDecompError) else f"capture failed: {error!r}"
                 )
-                self._verdict = Verdict(Level.ERROR, f"{reason}; trying again")
+                self._verdict = Verdict(Level.ERROR, f"{reason}; trying again", "capture_failed")
                 self._stopping.wait(_RETRY_S)
 
     def _stream(self, capture: Capture) -> None:
         # A short video would be over before anyone had discovered it.
         while capture.is_file and not self._images.get_subscription_count():
             self._verdict = Verdict(
-                Level.STALE, "the video will play once image_raw has a subscriber"
+                Level.STALE, "the video will play once image_raw has a subscriber", "no_subscriber"
             )
             if self._stopping.wait(0.1):
                 return
@@ -93,16 +101,17 @@ class UsbCameraNode(Node):
         header = Header(stamp=message_builders.time_message(stamp_ns), frame_id=self._frame)
         size, calibration = (frame.shape[1], frame.shape[0]), self._calibration
         verdict, info = (
-            Verdict(Level.OK, "streaming"),
+            Verdict(Level.OK, "streaming", "streaming"),
             message_builders.uncalibrated_info(header, size),
         )
-        if calibration is not None and calibration.image_size == size:
-            info = message_builders.camera_info(header, calibration)
+        if calibration is not None and calibration.image_size in (size, (0, 0)):
+            info = message_builders.camera_info(header, replace(calibration, image_size=size))
         elif calibration is not None:
             verdict = Verdict(
                 Level.WARN,
                 f"the calibration is of another size, {calibration.image_size}, than the image, "
                 f"{size}, and is not published: set width and height to match",
+                "calibration_size",
             )
         self._infos.publish(info)
         mono = self._settings["encoding"] == "mono8"

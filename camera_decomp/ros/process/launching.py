@@ -1,6 +1,12 @@
 """What the three launch files share."""
 
+import atexit
+import os
+import shutil
+import sys
+import tempfile
 from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +17,25 @@ from launch.launch_description import LaunchDescription
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
+from ...pipeline.message_readers import frame_name
 from ..parameter_tables import Parameter
+from .params_files import ParamsFile
 
 _COMMON = {
     "namespace": ("", "Namespace of the nodes and their topics."),
     "params_file": ("", "A parameter file. Only arguments that you give override it."),
     "use_sim_time": ("", "true to follow /clock."),
 }
+_DISPLAYS = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
 _SIM_TIME = Parameter("use_sim_time", False, "")
+
+
+@cache
+def scratch_folder() -> str:
+    """For files that the nodes read, until the launch ends."""
+    folder = tempfile.mkdtemp(prefix="camera_decomp_")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
 
 
 class Launch:
@@ -26,10 +43,7 @@ class Launch:
 
     def __init__(self, arguments: Mapping[str, str]) -> None:
         self.arguments = arguments
-        params_file = arguments["params_file"]
-        self._files = [str(Path(params_file).expanduser())] if params_file else []
-        if self._files and not Path(self._files[0]).is_file():
-            raise FileNotFoundError(f"params_file {params_file} does not exist: check the path")
+        self._file = ParamsFile(arguments["params_file"]) if arguments["params_file"] else None
 
     def given(self, table: Sequence[Parameter], *names: str, **renamed: str) -> dict[str, Any]:
         """Those of the parameters that were given; `renamed` maps a parameter to its argument."""
@@ -42,15 +56,24 @@ class Launch:
 
     def from_file(self, node: str, name: str) -> Any:
         """What params_file sets for a node, under its own name or a wildcard; else None."""
-        found = None
-        pending = [yaml.safe_load(Path(file).read_text()) for file in self._files]
-        while pending:
-            section = pending.pop()
-            for key, child in section.items() if isinstance(section, dict) else ():
-                if isinstance(child, dict) and str(key).split("/")[-1] in (node, "*", "**"):
-                    found = (child.get("ros__parameters") or {}).get(name, found)
-                pending.append(child)
-        return found
+        return self._file.value(node, name) if self._file else None
+
+    def setting(self, node: str, name: str) -> str:
+        """A text parameter, from its argument or else params_file; empty if neither sets it."""
+        value = self.arguments.get(name) or self.from_file(node, name)
+        return "" if value is None else str(value)
+
+    def _files_yielding_to(self, given: Mapping[str, Any]) -> list[str]:
+        if self._file is None:
+            return []
+        text = self._file.without(given)
+        if not text:
+            return [str(self._file.path)] if text is None else []
+        with tempfile.NamedTemporaryFile(
+            suffix=".yaml", dir=scratch_folder(), delete=False
+        ) as copy:
+            copy.write(text.encode())
+        return [copy.name]
 
     def node(
         self,
@@ -63,7 +86,10 @@ class Launch:
     ) -> Node:
         """`defaults` yield to params_file, and that to `given`."""
         given = {**given, **self.given([_SIM_TIME], "use_sim_time")}
-        typed = {key: ParameterValue(value, value_type=type(value)) for key, value in given.items()}
+        typed = {
+            key: value if isinstance(value, list) else ParameterValue(value, value_type=type(value))
+            for key, value in given.items()
+        }
         # A -p rule is a wildcard and comes first, so any entry of a file outranks it.
         rules = [
             word for key, value in (defaults or {}).items() for word in ("-p", f"{key}:={value}")
@@ -74,7 +100,7 @@ class Launch:
             name=name,
             namespace=self.arguments["namespace"] or None,
             ros_arguments=rules or None,
-            parameters=[*self._files, *([typed] if typed else [])],
+            parameters=[*self._files_yielding_to(given), *([typed] if typed else [])],
             output="screen",
             **options,
         )
@@ -89,7 +115,11 @@ def launch_description(
     arguments: Mapping[str, tuple[str, str]], nodes: Callable[[Launch], list[Node]], rviz: bool
 ) -> LaunchDescription:
     """`arguments` maps each name to its default and its description."""
-    arguments = {**_COMMON, "rviz": (str(rviz).lower(), "Start rviz2."), **arguments}
+    arguments = {
+        **_COMMON,
+        "rviz": (str(rviz).lower(), "Start rviz2, if it is installed and there is a display."),
+        **arguments,
+    }
 
     def build(context: Any) -> list[Node]:
         launch = Launch({name: context.launch_configurations[name] for name in arguments})
@@ -111,5 +141,14 @@ def _rviz(launch: Launch) -> list[Any]:
         get_package_share_directory("rviz2")
     except KeyError:
         return [LogInfo(msg="rviz2 is not installed, so the nodes run without it.")]
+    if sys.platform == "linux" and not any(map(os.environ.get, _DISPLAYS)):
+        return [LogInfo(msg="There is no display, so the nodes run without rviz2.")]
+    sources = ("camera_decomp", "detector", "sim_camera")
+    frames = (frame_name(launch.setting(node, "world_frame")) for node in sources)
+    fixed_frame = next(filter(None, frames), "world")
     config = Path(get_package_share_directory("camera_decomp"), "config", "camera_decomp.rviz")
-    return [launch.node("rviz2", "rviz", {}, package="rviz2", arguments=["-d", str(config)])]
+    return [
+        launch.node(
+            "rviz2", "rviz", {}, package="rviz2", arguments=["-d", str(config), "-f", fixed_frame]
+        )
+    ]

@@ -15,7 +15,13 @@ _SOCKET_BYTES, _SEGMENT_BYTES = 4 * 2**20, 8 * 2**20
 _HUMBLE, _KILTED = 3, 9  # their versions of rclpy
 # The first is read from Kilted on, and the second before.
 _FILE_VARIABLES = ("FASTDDS_DEFAULT_PROFILES_FILE", "FASTRTPS_DEFAULT_PROFILES_FILE")
-_USERS_CHOICES = (*_FILE_VARIABLES, "FASTDDS_BUILTIN_TRANSPORTS", "ROS_DISCOVERY_SERVER")
+_USERS_CHOICES = (
+    *_FILE_VARIABLES,
+    "FASTDDS_BUILTIN_TRANSPORTS",
+    "FASTDDS_ENVIRONMENT_FILE",
+    "ROS_DISCOVERY_SERVER",
+    "ROS2_EASY_MODE",
+)
 
 _PROFILE = """<?xml version="1.0"?>
 <profiles xmlns="http://www.eprosima.com">
@@ -59,19 +65,23 @@ def _rclpy_major() -> int:
         return _HUMBLE
 
 
-@contextmanager
-def room_for_images(receiving: bool) -> Iterator[None]:
-    """Create the node within this. A user's own DDS settings are left alone."""
+def image_environment(folder: str, receiving: bool) -> dict[str, str]:
+    """Variables that name a profile, written in `folder`. A user's own settings are left alone."""
     chosen = any(map(os.environ.get, _USERS_CHOICES)) or any(Path().glob("DEFAULT_FAST*.xml"))
     major = _rclpy_major()
     # On Humble, ROS_LOCALHOST_ONLY confines only the transports that ROS itself adds.
     if chosen or (major <= _HUMBLE and os.environ.get("ROS_LOCALHOST_ONLY") == "1"):
-        yield
-        return
+        return {}
     by_udp = receiving and socket_holds_a_frame()
     options = _RECEIVE_BY_UDP if by_udp else dict.fromkeys(_RECEIVE_BY_UDP, "")
-    with tempfile.NamedTemporaryFile("w", suffix=".xml") as file:
-        file.write(_PROFILE.format(segment=_SEGMENT_BYTES, **options))
-        file.flush()
-        os.environ[_FILE_VARIABLES[major < _KILTED]] = file.name
+    file = Path(folder, "receiving.xml" if receiving else "sending.xml")
+    file.write_text(_PROFILE.format(segment=_SEGMENT_BYTES, **options))
+    return {_FILE_VARIABLES[major < _KILTED]: str(file)}
+
+
+@contextmanager
+def room_for_images(receiving: bool) -> Iterator[None]:
+    """Create the node within this."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ.update(image_environment(folder, receiving))
         yield

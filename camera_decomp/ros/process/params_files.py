@@ -1,0 +1,63 @@
+"""Reading a ROS parameter file, and taking out what launch arguments replace. Needs no ROS."""
+
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+
+class ParamsFile:
+    """Works on YAML's nodes, so that each value keeps the spelling by which ROS types it."""
+
+    def __init__(self, path: str) -> None:
+        self.path = Path(path).expanduser()
+        if not self.path.is_file():
+            raise FileNotFoundError(f"params_file {path} does not exist: check the path")
+        self._content = self.path.read_bytes()
+
+    def value(self, node: str, name: str) -> Any:
+        """What the file sets for a node, under its own name or a wildcard; else None."""
+        found = None
+        for section, parameters in _sections(self._root()):
+            for key, value in parameters.value:
+                if key.value == name and section.split("/")[-1] in (node, "*", "**"):
+                    found = yaml.safe_load(yaml.serialize(value))
+        return found
+
+    def without(self, names: Collection[str]) -> str | None:
+        """The file's text with these parameters gone from every section; None if none is there.
+
+        Which of two settings wins depends on the namespace, the sections' order and the client
+        library. With one setting there is no contest.
+        """
+        root, changed = self._root(), False
+        for _, parameters in _sections(root):
+            kept = [pair for pair in parameters.value if pair[0].value not in names]
+            changed |= len(kept) < len(parameters.value)
+            parameters.value = kept
+        if not changed:
+            return None
+        return yaml.serialize(root, allow_unicode=True) if _prune(root) else ""
+
+    def _root(self) -> Any:
+        try:
+            return yaml.compose(self._content, yaml.SafeLoader)
+        except yaml.YAMLError as error:
+            raise ValueError(f"params_file {self.path} is not YAML: {error}") from None
+
+
+def _sections(node: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    for key, child in node.value if isinstance(node, yaml.MappingNode) else ():
+        if key.value == "ros__parameters" and isinstance(child, yaml.MappingNode):
+            yield name, child
+        else:
+            yield from _sections(child, str(key.value))
+
+
+def _prune(node: Any) -> bool:
+    """Remove the sections left empty, which ROS refuses. Returns whether anything is left."""
+    if not isinstance(node, yaml.MappingNode):
+        return True
+    node.value = [pair for pair in node.value if _prune(pair[1])]
+    return bool(node.value)
