@@ -108,5 +108,6 @@ def _named_errors(path: Path) -> Iterator[None]:
     except Exception as error:  # the library passes on the errors of each storage format
         raise MalformedInputError(
             f"{path}: the bag cannot be read ({error}): if its recording was cut short, "
-            "run `ros2 bag reindex` or `rosbag reindex`"
+            "run `ros2 bag reindex` or `rosbag reindex`; if a newer ROS made it, "
+            "pip install --upgrade rosbags"
         ) from None

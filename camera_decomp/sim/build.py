@@ -9,12 +9,14 @@ from scipy.spatial import cKDTree
 from ..geometry.arrays import Array
 from ..geometry.rigid import rigid_fit
 from ..geometry.rotations import rotation_from_vector
-from ..vision.target import Board, Marker, Target
+from ..vision.parts import Marker
+from ..vision.patterns import Pattern
+from ..vision.target import Target
 
 
 def part_labels(target: Target) -> Array:
     """The part of each of `target.points`: boards from 0, then markers."""
-    counts = [len(face.points) for face in (*target.boards, *target.markers)]
+    counts = [len(face.points) for face in target.parts]
     return np.repeat(np.arange(len(counts)), counts)
 
 
@@ -40,7 +42,7 @@ class Build:
         ripple: float = 0.15,
     ) -> None:
         random = np.random.default_rng([seed, 1])  # apart from the path's and the noise's streams
-        faces: list[Board | Marker] = [*target.boards, *target.markers]
+        faces = target.parts
         count, places = len(faces), [face.placement for face in faces]
         self._drawn, self._labels = target.points, part_labels(target)
         self._nearest = cKDTree(self._drawn)
@@ -92,7 +94,7 @@ class Build:
         return rigid_fit(self.place(self._drawn, self._labels), self._drawn)
 
 
-def _sides_m(face: Board | Marker) -> tuple[float, float]:
+def _sides_m(face: Pattern | Marker) -> tuple[float, float]:
     if isinstance(face, Marker):
         return face.size, face.size
-    return face.columns * face.square_size, face.rows * face.square_size
+    return face.columns * face.square_size, face.rows * face.square_size * face.aspect

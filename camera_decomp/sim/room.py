@@ -50,7 +50,7 @@ class RoomWalk:
         seed: int = 0,
         side_m: float = 10.0,
         speed_m_s: float = 0.5,
-        gap_m: float = 2.8,
+        gap_m: float = 3.2,
         sway: float = 1.0,
     ) -> None:
         random = np.random.default_rng([seed, 3])
@@ -76,8 +76,11 @@ class RoomWalk:
         waves = np.sin(self._rates_rad_s * time_s + self._phases)
         height_m = 1.2 + 0.3 * self._sway * waves[0]
         center = pivot + self._radius_m * _heading(outward) + height_m * _UP
-        # The view turns steadily through a lap, and not only at its corners.
-        heading = facing + (gone_m - self._straight_m / 2) / self._leg_m * math.pi / 2
+        # The view starts to turn before each corner, and ends after it.
+        arc_m = self._leg_m - self._straight_m
+        past_m = gone_m - self._straight_m - arc_m / 2 + np.array([self._leg_m, 0])
+        turned = np.clip(past_m / min(self._leg_m, 2.5 * arc_m), -0.5, 0.5)
+        heading = facing + np.sin(math.pi * turned).sum() * math.pi / 4
         level = look_at(center, center + _heading(heading + 0.6 * waves[1]))
         wobble = np.array([0.12 * waves[2], 0, 0.15 * waves[3]])
         wobble += 0.004 * waves[4:7] + 0.0005 * waves[7:]

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..vision import aruco
-from ..vision.target import Board, Marker, Target
+from ..vision.parts import Marker
+from ..vision.patterns import Pattern
+from ..vision.target import Target
 
 _BLACK, _WHITE = 30, 220
 _TEXELS = 192  # to a square
@@ -19,16 +21,16 @@ _LEVELS = 5
 class Sheet:
     """A board, or a marker as one square. Grid coordinates count squares right and down."""
 
-    def __init__(self, face: Board | Marker, part: int) -> None:
+    def __init__(self, face: Pattern | Marker, part: int) -> None:
         self._face, self.part, self.placement = face, part, face.placement
-        self._squares = (face.columns, face.rows) if isinstance(face, Board) else (1, 1)
+        self._squares = (face.columns, face.rows) if isinstance(face, Pattern) else (1, 1)
         steps = np.linspace(-_MARGIN, np.add(self._squares, _MARGIN), 5)
         self.rim = np.array([(x, y) for x in steps[:, 0] for y in steps[:, 1]])
         self._gamma = math.nan
         self._textures: list[Any] = []
 
     def world(self, grid: Array) -> Array:
-        if isinstance(self._face, Board):
+        if isinstance(self._face, Pattern):
             return self._face.world(grid)
         return self.placement.world((grid - 0.5) * self._face.size)
 
@@ -41,9 +43,7 @@ class Sheet:
                 cv2.resize(full, None, fx=s, fy=s, interpolation=cv2.INTER_AREA) for s in shares
             ]
             self._gamma = gamma
-        # A board's markers fill half of its squares.
-        count = 2 * len(self._face.marker_grid) if isinstance(self._face, Board) else 2
-        square_px = math.sqrt(area_px / count)
+        square_px = math.sqrt(area_px / max(math.prod(self._squares) // 2 * 2, 2))
         level = int(np.clip(np.log2(_TEXELS / max(2 * square_px, 1)) + 0.8, 0, _LEVELS - 1))
         texels = _TEXELS / 2**level
         shift = _MARGIN * texels - 0.5
@@ -53,23 +53,21 @@ class Sheet:
         face = self._face
         width, height = (round((side + 2 * _MARGIN) * _TEXELS) for side in self._squares)
         paper = np.full((height, width), _WHITE, np.uint8)
-        if isinstance(face, Board):
+        if isinstance(face, Pattern):
             ink = face.black_rectangles()
         else:
-            turns = aruco.quarter_turns_to_upright(face.family)
-            cells = np.rot90(aruco.marker_cells(face.family, face.id), turns)
+            cells = aruco.upright_cells(face.family, face.id)
             side = 1 / len(cells)
             ink = [(x * side, y * side, side, side) for y, x in np.argwhere(cells == 0)]
         for x, y, w, h in ink:
             edges = x, y, x + w, y + h
             left, top, right, bottom = (round((edge + _MARGIN) * _TEXELS) for edge in edges)
             paper[top:bottom, left:right] = _BLACK
-        return paper
+        return _BLACK + (_WHITE - paper) if face.inverted else paper
 
 
 def sheets_of(target: Target) -> list[Sheet]:
-    faces: list[Board | Marker] = [*target.boards, *target.markers]
-    return [Sheet(face, part) for part, face in enumerate(faces)]
+    return [Sheet(face, part) for part, face in enumerate(target.parts)]
 
 
 def as_light(levels: Any, gamma: float) -> Any:

@@ -10,7 +10,8 @@ from reportlab.pdfgen.canvas import FILL_NON_ZERO, Canvas
 
 from ..geometry.errors import MalformedInputError
 from . import aruco
-from .target import Board, corner_target
+from .patterns import Pattern
+from .target import corner_target
 
 PAPERS = {"a4": A4, "letter": LETTER, "a3": A3, "tabloid": TABLOID}
 RULER_MM = 180
@@ -64,7 +65,7 @@ def tags_pdf(paper: str, family: str, ids: Sequence[int], size_m: float) -> byte
     left, top = (width_mm - size_mm) / 2, (height_mm + _CAPTION_MM + size_mm) / 2
     for tag_id in ids:
         canvas.scale(mm, mm)
-        cells = np.rot90(aruco.marker_cells(family, tag_id), aruco.quarter_turns_to_upright(family))
+        cells = aruco.upright_cells(family, tag_id)
         path = canvas.beginPath()
         for y, x in np.argwhere(cells == 0).tolist():
             path.rect(left + x * cell_mm, top - y * cell_mm, cell_mm, -cell_mm)
@@ -87,7 +88,7 @@ def _canvas(output: io.BytesIO, paper: str, title: str) -> Canvas:
     return canvas
 
 
-def _draw_pattern(canvas: Canvas, board: Board) -> None:
+def _draw_pattern(canvas: Canvas, board: Pattern) -> None:
     place, square_mm = board.placement, 1000 * board.square_size
     left = 1000 * place.center @ place.right - square_mm * board.columns / 2
     top = 1000 * place.center @ place.up + square_mm * board.rows / 2

@@ -12,6 +12,7 @@ from ...geometry.calibration import Calibration
 from ...geometry.camera import Camera
 from ...pipeline.message_readers import frame_name
 from ...pipeline.target_loader import load_target
+from ...sim.build import Build, part_labels
 from ...sim.camera import Conditions, SimCamera
 from ...sim.rendering import Renderer
 from ...sim.trajectory import HandHeldPath
@@ -22,7 +23,6 @@ from ..io.parameter_server import Settings, default_camera_frame
 
 _FOCAL_PER_WIDTH = 0.7
 _RANGE_PER_SIZE = 2.5, 5.5
-_CONDITIONS = {f.name for f in fields(Conditions)} & {p.name for p in parameter_tables.SIM_CAMERA}
 
 
 class SimCameraNode(Node):
@@ -32,9 +32,19 @@ class SimCameraNode(Node):
         target = load_target(settings["target"], settings["target_scale"])
         self._points = target.points
         near, far = (share * np.ptp(self._points, axis=0).max() for share in _RANGE_PER_SIZE)
-        path = HandHeldPath(settings["seed"], self._points.mean(axis=0), (near, far))
+        path = HandHeldPath(
+            settings["seed"],
+            self._points.mean(axis=0),
+            (near, far),
+            settings["speed"],
+            settings["tremor_deg"],
+        )
+        faults = [settings[f"part_{name}"] for name in ("turn_deg", "shift_m", "bow_m")]
+        build = Build(target, settings["seed"], *faults) if any(faults) else None
+        # A cloud with no parts says that its points are exact.
+        self._parts = part_labels(target) if build else None
         size = settings["width"], settings["height"]
-        self._sim = SimCamera(path, settings["seed"], size, _FOCAL_PER_WIDTH * size[0])
+        self._sim = SimCamera(path, settings["seed"], size, _FOCAL_PER_WIDTH * size[0], build=build)
         self._frame = frame_name(settings["camera_frame"]) or default_camera_frame(self)
         self._count = 0
         self._truths = self.create_publisher(PoseStamped, "~/true_pose", 10)
@@ -50,7 +60,9 @@ class SimCameraNode(Node):
 
     def _publish(self) -> None:
         settings, sim = self._settings, self._sim
-        sim.conditions = Conditions(**{name: settings[name] for name in _CONDITIONS})
+        sim.conditions = Conditions(
+            **{field.name: settings[field.name] for field in fields(Conditions)}
+        )
         time_s = self._count / settings["rate_hz"]
         self._count += 1
         stamp, camera = self.get_clock().now().to_msg(), sim.camera(time_s)
@@ -62,8 +74,10 @@ class SimCameraNode(Node):
             gray = self._renderer.render(time_s, settings["blur_px"], settings["image_noise"])
             self._images.publish(message_builders.image_message(optical, gray))
         elif settings["output"] == "correspondences":
-            seen = sim.sight(self._points, time_s)
-            self._clouds.publish(correspondence_cloud(world, seen.xyz, seen.uv, sim.image_size))
+            seen = sim.sight(self._points, time_s, self._parts)
+            self._clouds.publish(
+                correspondence_cloud(world, seen.xyz, seen.uv, sim.image_size, seen.parts)
+            )
 
     def _info(self, header: Header, camera: Camera) -> CameraInfo:
         size = self._sim.image_size
