@@ -10,9 +10,11 @@ import numpy as np
 from ..formats.files import replacing
 from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
+from ..vision.target import Target
 
 _MOST_SAMPLES = 4000
 _MOST_CAMERAS, _MOST_LABELS = 500, 20
+_MOST_TAG_LABELS = 150
 _NOWHERE = (np.nan,) * 3
 
 
@@ -85,6 +87,32 @@ def path(file: str, trace: Trace, target_points: Array | None = None) -> None:
             error.plot(time_s, 1000 * np.linalg.norm(centers - truths, axis=1), linewidth=1)
             error.set_ylim(bottom=0)
         figure.axes[-1].set_xlabel("time (s)")
+
+
+def tag_map(file: str, target: Target, path: Array) -> None:
+    centers = np.array([part.placement.center for part in target.parts])
+    normals = np.array([part.placement.normal for part in target.parts])
+    sigmas_mm = 1000 * np.nan_to_num([part.sigmas[0] for part in target.parts])
+    labels = [*target.part_names[: len(target.boards)], *(str(m.id) for m in target.markers)]
+    with _figure(file, (13, 6.2)) as figure:
+        plan = figure.add_subplot(1, 2, 1, title="From above; strokes show which way tags face")
+        plan.plot(*path.T[:2], ".", color="0.7", markersize=2, label="where the views were taken")
+        stroke = 0.025 * np.ptp(centers, axis=0).max() * normals
+        plan.plot(*np.stack([centers, centers + stroke], axis=1).T[:2], color="0.3", linewidth=1)
+        dots = plan.scatter(*centers.T[:2], c=sigmas_mm, s=24, vmin=0, zorder=3)
+        for label, center in list(zip(labels, centers))[:: len(labels) // _MOST_TAG_LABELS + 1]:
+            plan.annotate(label, center[:2], (4, 4), textcoords="offset points", fontsize=7)
+        plan.set(xlabel="x (m)", ylabel="y (m)")
+        plan.axis("equal")
+        figure.legend(loc="lower left", markerscale=4, frameon=False)
+        figure.colorbar(dots, ax=plan, label="position σ (mm)", shrink=0.7)
+        space = figure.add_subplot(1, 2, 2, projection="3d")
+        space.plot(*path.T, ".", color="0.7", markersize=2)
+        for marker in target.markers:
+            space.plot(*marker.points[[0, 1, 2, 3, 0]].T, color="C0", linewidth=1)
+        for board in target.boards:
+            space.plot(*board.points.T, "k.", markersize=2)
+        _frame_3d(space, np.vstack([centers, path]))
 
 
 def cameras(file: str, named: Sequence[tuple[str, Camera]]) -> None:

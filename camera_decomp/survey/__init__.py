@@ -1,0 +1,1 @@
+"""A map of tags and the lens that saw them, from one walk round."""

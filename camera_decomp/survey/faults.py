@@ -1,0 +1,119 @@
+"""What a solved map's residuals say: a tag that is flipped, has moved, or was badly seen."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.arrays import Array, Mask
+from ..geometry.rotations import cross_matrices
+from .adjustment import Fit, Scene
+from .links import angle_between
+from .planar import unit
+
+_LEAST_PX = 0.05
+_STRAY = 6.0  # times the median error
+_DISTINCT_RAD = math.radians(15)  # a smaller flip is the tag's ordinary uncertainty
+_DECISIVE = 12.0  # chi-square
+_DISTURBED = 4.0  # times the usual error of a view
+# Less than ten such views, or a few far worse ones, is as likely a passing fault of the detector.
+_EVIDENCE = 10 * math.log(_DISTURBED)
+_FEWEST_VIEWS, _MOSTLY, _UNEXPLAINED = 3, 0.8, 0.05
+
+
+def usual_px(fit: Fit) -> float:
+    return max(float(np.median(fit.miss_px)), _LEAST_PX)
+
+
+def strays(fit: Fit) -> Mask:
+    """The worst sighting of each view, if it is far out. It may have dragged the others with it."""
+    worst = np.maximum.reduceat(fit.miss_px, fit.seen.view_start)[fit.seen.view]
+    return (fit.miss_px == worst) & (worst > _STRAY * usual_px(fit))
+
+
+def flips(fit: Fit) -> tuple[Scene, Array, Array]:
+    """The scene with each tag turned to its mirror pose where that fits better; those tags; and
+    the tags for which both poses fit.
+
+    From afar, a tag looks the same when its normal is mirrored in the line of sight.
+    """
+    seen, scene = fit.seen, fit.scene
+    towards = fit.view_center[seen.view] - scene.center[seen.part]
+    sight = np.full_like(scene.center, 1e-30)
+    np.add.at(sight, seen.part, unit(towards) * seen.side_px[:, None] ** 2)
+    sight = unit(sight)
+    R = (scene.R - 2 * sight[:, :, None] * (sight[:, None] @ scene.R)) * (1, 1, -1)
+    mirrored, variance = replace(scene, R=R), usual_px(fit) ** 2
+
+    def chi_square(trial: Scene) -> Array:
+        miss = scene.steadied(seen) - scene.lens.project(fit.optical(trial.world(seen)))
+        shape = ((miss - seen.each(seen.mean(miss))) ** 2).sum(axis=1)
+        return np.bincount(seen.part, 10 * np.log1p(seen.mean(shape) / variance), len(R))
+
+    worse = chi_square(mirrored) - chi_square(scene)
+    distinct = (angle_between(scene.R, R) > _DISTINCT_RAD) & np.isin(np.arange(len(R)), fit.parts)
+    better = distinct & (worse < 0)
+    best = replace(scene, R=np.where(better[:, None, None], R, scene.R))
+    return best, np.flatnonzero(better), np.flatnonzero(distinct & (np.abs(worse) < _DECISIVE))
+
+
+def moved_tags(fit: Fit) -> list[int]:
+    """Tags whose first or last views fit badly, and would fit if the tag alone were elsewhere.
+
+    This is a score test at every moment. Of tags seen together only the likeliest is named, since
+    its error spreads to the others.
+    """
+    seen = fit.seen
+    normal, badness = _influence(fit)
+    gains = dict.fromkeys(fit.parts.tolist(), 0.0)
+    for part in gains:
+        own = np.flatnonzero(seen.part == part)
+        for order in own, own[::-1]:
+            count = np.arange(1, len(order) + 1)
+            disturbed = np.cumsum(badness[order] > _DISTURBED) >= _MOSTLY * count
+            disturbed &= (count >= _FEWEST_VIEWS) & (count < len(order))
+            disturbed &= np.cumsum(np.log(np.maximum(badness[order], 1))) > _EVIDENCE
+            if not disturbed.any():
+                continue
+            sums = np.cumsum(normal[order], axis=0)[disturbed]
+            motion = _solve(sums[:, :6, :6], sums[:, :6, 6:7])[..., 0]
+            gain, total, noise = (sums[:, :6, 6] * motion).sum(axis=1), *sums[:, 6, 6:].T
+            # A corner that is hidden for a while disturbs views too, but no motion explains it.
+            explained = total - gain < 2 * noise + _UNEXPLAINED * total
+            gains[part] = max(gains[part], (gain * explained).max())
+    moved, tainted = [], np.zeros(len(fit.view_R), bool)
+    for part in sorted(gains, key=lambda part: -gains[part]):
+        views = seen.view[seen.part == part]
+        if gains[part] > 0 and not tainted[views].any():
+            moved.append(part)
+            tainted[views] = True
+    return moved
+
+
+def _influence(fit: Fit) -> tuple[Array, Array]:
+    """For each sighting a (7, 8) block, and its view's error as a multiple of the usual.
+
+    The block's first six rows are the normal equations of a motion of the tag, with the view's pose
+    free. Its last row ends with the view's squared error, and what noise alone would make that.
+    Bad views are weighted down, so that each counts about as much.
+    """
+    seen, xyz = fit.seen, fit.scene.world(fit.seen)
+    by_view = fit.scene.lens.project_with_jacobian(fit.optical(xyz))[1][:, :, :6]
+    by_shift = by_view[:, :, 3:] @ seen.each(fit.view_R[seen.view])
+    by_turn = by_shift @ cross_matrices(seen.each(fit.scene.center[seen.part]) - xyz)
+    rows = np.concatenate([by_turn, by_shift, fit.errors[:, :, None], by_view], axis=2)
+    own = np.add.reduceat(rows.swapaxes(1, 2) @ rows, seen.start)
+    whole = np.add.reduceat(own, seen.view_start)
+    freedom = 2 * np.add.reduceat(seen.count, seen.view_start) - 6
+    variance = whole[:, 6, 6] / freedom
+    usual = max(float(np.median(variance)), _LEAST_PX**2)
+    whole, variance = whole[seen.view], variance[seen.view]
+    coupled = np.concatenate([own[:, 7:, :6], whole[:, 7:, 6:7]], axis=2)
+    block = np.zeros((len(seen), 7, 8))
+    block[:, :6, :7] = own[:, :6, :7] - own[:, :6, 7:] @ _solve(whole[:, 7:, 7:], coupled)
+    block[:, 6, 6], block[:, 6, 7] = whole[:, 6, 6], usual * freedom[seen.view]
+    return block / (usual + variance)[:, None, None], np.sqrt(variance / usual)
+
+
+def _solve(normal: Array, right: Array) -> Array:
+    return np.linalg.solve(normal + np.eye(6) * (1e-10 * np.abs(normal) + 1e-30), right)
