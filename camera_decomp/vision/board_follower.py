@@ -1,5 +1,6 @@
 """All of a target's boards at once: their corners in each frame, and how each is found again."""
 
+import math
 from contextlib import suppress
 from itertools import islice, product
 
@@ -16,6 +17,7 @@ from .patterns import Chessboard, CodedPattern, Pattern
 from .prediction import RoughCamera, board_pixels, rough_camera
 
 KEPT_SHARE = 0.75  # fewer of the last frame's corners than this means that they were lost
+_BLURRING = 0.1  # squares a frame
 
 Corners = dict[BoardTrack, tuple[Array, Mask]]
 
@@ -35,7 +37,8 @@ class BoardFollower:
             )
         self.plain = [track for track in self._tracks if isinstance(track, ChessTrack)]
         self._before: dict[BoardTrack, Array] = {}
-        self._shaken: set[BoardTrack] = set()
+        self._shaken: set[BoardTrack] = set()  # those that lost many corners in this frame
+        self._moving = False
 
     @property
     def count(self) -> int:
@@ -70,9 +73,12 @@ class BoardFollower:
             track.frames = frames
         self._before, self.corners = now, _settle(gray, list(now), self.count)
         self._shaken = set()
+        self._moving = any(_moved_squares(now[t], guesses[t]) > _BLURRING for t in now)
         for track, count in had.items():
+            if self._moving and track in self.corners and not track.sharp:
+                self.corners[track] = track.unblurred(gray, True) or self.corners[track]
             if self._found(track) < KEPT_SHARE * count:
-                frames, track.frames = track.frames, guesses[track]
+                frames, track.frames, self._moving = track.frames, guesses[track], True
                 self._retry(gray, track, frames, track.realign(gray))
             if self._found(track) < KEPT_SHARE * count:
                 self._shaken.add(track)
@@ -137,13 +143,25 @@ class BoardFollower:
 
     def _retry(self, gray: Gray, track: BoardTrack, frames: Array | None, placed: bool) -> bool:
         """Measure a board that was `placed` anew. If that finds no more, go back to `frames`."""
+        start = track.frames
         corners = _settle(gray, [track]) if placed else {}
+        if placed and self._moving and not (corners and track.sharp):
+            settled, track.frames = track.frames, start
+            if matched := track.unblurred(gray, False):
+                corners = {track: matched}
+            else:
+                track.frames = settled
         better = _total(corners) > self._found(track)
         if better:
             self.corners |= corners
         else:
             track.frames = frames
         return better
+
+
+def _moved_squares(before: Array, after: Array) -> float:
+    (a, b, u), (c, d, v) = before[0].tolist()
+    return math.dist((u, v), after[0, :, 2]) / max(min(math.hypot(a, c), math.hypot(b, d)), 1)
 
 
 def _total(corners: Corners) -> int:

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.linear import solve
-from . import aruco, saddles
+from . import aruco, saddles, smear
 from .detection import Key
 from .images import Gray
-from .patterns import CodedPattern, Pattern
+from .patterns import Board, CodedPattern, Pattern
 
 _LEGIBLE, _CLEAR = 0.6, 0.85  # correlations of a marker with a code
 _TEXELS, _STRAY = 8, 12  # to a square; and how many of them a board is sought from its place
@@ -31,6 +31,7 @@ class BoardTrack:
         self.board, self.reach = board, reach
         self.frames: Array | None = None
         self.count = len(board.corner_grid)
+        self.sharp = True  # whether its markers last read clearly
         self.polarity = -board.polarity if board.inverted else board.polarity
         grid = np.vstack([board.corner_grid, sites])
         self._sites = np.column_stack([grid, np.ones(len(grid))])
@@ -75,6 +76,10 @@ class BoardTrack:
     def realign(self, gray: Gray) -> bool:
         """Move to where the print is, if that can be told from nearby."""
         return False
+
+    def unblurred(self, gray: Gray, centred: bool) -> tuple[Array, Mask] | None:
+        """Its corners by a way that is slower, but that blur does not mislead; None if it fails."""
+        return None
 
     def vouched(self, gray: Gray, found: Mask) -> Mask:
         """Which of the corners that were found are surely the ones that they are taken for."""
@@ -145,14 +150,27 @@ class CodedTrack(BoardTrack):
 
     @cached_property
     def _picture(self) -> Any:
-        fine, size = 4 * _TEXELS, (self.board.columns * _TEXELS, self.board.rows * _TEXELS)
-        picture = np.full((4 * size[1], 4 * size[0]), 255 * (not self.board.inverted), np.uint8)
-        for x, y, width, height in self.board.black_rectangles():
-            left, top, right, bottom = (
-                max(round(fine * e), 0) for e in (x, y, x + width, y + height)
-            )
-            picture[top:bottom, left:right] = 255 * self.board.inverted
-        return cv2.resize(picture, size, interpolation=cv2.INTER_AREA)
+        return (255 * smear.picture(self.board, _TEXELS)).astype(np.uint8)
+
+    def unblurred(self, gray: Gray, centred: bool) -> tuple[Array, Mask] | None:
+        assert self.frames is not None
+        matched = (
+            self._smear.match(gray, self.frames[: self.count, :, 2], centred)
+            if self._smear
+            else None
+        )
+        if matched is None or matched[1].sum() < 4:
+            return None
+        with suppress(np.linalg.LinAlgError):
+            self.follow(*matched)
+            return matched
+        return None
+
+    @cached_property
+    def _smear(self) -> smear.SmearMatcher | None:
+        board = self.board
+        suits = isinstance(board, Board) and board.columns * board.rows <= smear.MOST_SQUARES
+        return smear.SmearMatcher(board) if suits else None
 
     def vouched(self, gray: Gray, found: Mask) -> Mask:
         """The corners beside a marker that reads as its own code, and better than as any other.
@@ -167,6 +185,7 @@ class CodedTrack(BoardTrack):
         # A slipped board reads as its neighbours' codes, and clearly; noise reads as none.
         against = np.count_nonzero((best > _CLEAR) & ~agree)
         support = np.count_nonzero(agree)
+        self.sharp = bool(support and own[agree].sum() > _CLEAR * support)
         # One marker is not enough: some read as a code of the board even in a mirror.
         doubtful = support < (2 if (own[agree] > _CLEAR).any() else 4)
         if doubtful or 4 * against > support:
