@@ -1,10 +1,11 @@
-"""Rendered 720p video: our uncalibrated chain beside detectMarkers and a calibrated solvePnP."""
+"""Rendered 720p video: our uncalibrated chain beside OpenCV's ChArUco corners and the true lens."""
 
 import argparse
 
 import cv2
 import numpy as np
-from scenes import RATE_HZ, MarkerPeer, hand_held_720p, pose_error, rms, table
+from peers import CharucoPeer, solve_pnp
+from scenes import RATE_HZ, hand_held_720p, pose_error, rms, table
 
 from camera_decomp import CameraDecompError, Tracker
 from camera_decomp.sim.rendering import Renderer
@@ -17,30 +18,35 @@ LEARNING = 150
 def run(seed: int, frames: int) -> list[str]:
     target, sim = corner_target(), hand_held_720p(seed)
     renderer, detector, tracker = Renderer(target, sim), Detector(target), Tracker(sim.image_size)
-    peer, lens = MarkerPeer(target, sim.lens), sim.lens
-    ours, theirs, corner_errors, distances = [], [], [], []
+    lens, tracker.part_count = sim.lens, len(target.parts)
+    peer = CharucoPeer(target, lens.K, lens.D, tuned=False)
+    ours, theirs, corner_errors, peer_errors, distances = [], [], [], [], []
     for frame in range(frames):
         gray, truth = renderer.render(frame / RATE_HZ), sim.camera(frame / RATE_HZ)
-        xyz, uv = detector.detect(gray)
+        found = detector.detect(gray)
+        corner_errors.append(found.uv - lens.project((found.xyz - truth.center) @ truth.R.T))
         try:
-            estimate = tracker.update(xyz, uv, frame / RATE_HZ)
+            estimate = tracker.update(*found, frame / RATE_HZ, parts=found.parts)
         except CameraDecompError:
             continue
-        corner_errors.append(uv - lens.project((xyz - truth.center) @ truth.R.T))
         if frame >= LEARNING and not estimate.withheld:
             ours.append(pose_error(estimate.camera, truth)[:3])
             distances.append(ours[-1] @ np.linalg.solve(estimate.covariance[:3, :3], ours[-1]))
-            if (camera := peer.locate(gray)) is not None:
+            xyz, uv = peer.corners(gray)
+            peer_errors += [
+                p - lens.project((x - truth.center) @ truth.R.T) for x, p in zip(xyz, uv)
+            ]
+            if camera := solve_pnp(xyz, uv, lens.K, lens.D, fewest=6):
                 theirs.append(pose_error(camera, truth)[:3])
-    errors = np.vstack(corner_errors)
+    errors = np.vstack(corner_errors), np.vstack(peer_errors)
     return [
         str(seed),
         f"{1e3 * rms(ours):.2f} mm in {len(ours)}",
         f"{1e3 * rms(theirs):.2f} mm in {len(theirs)}",
         f"{np.mean(np.array(distances) < 7.815):.0%}",
-        f"{np.linalg.norm(errors.mean(axis=0)):.4f} px",
-        f"{rms(errors):.3f} px",
-        f"{len(errors) / frames:.1f}",
+        " / ".join(f"{np.linalg.norm(each.mean(axis=0)):.4f}" for each in errors) + " px",
+        " / ".join(f"{rms(each):.3f}" for each in errors) + " px",
+        f"{len(errors[0]) / frames:.1f}",
         str(detector.searches),
     ]
 
@@ -51,7 +57,14 @@ def main() -> None:
     parser.add_argument("--frames", type=int, default=450)
     arguments = parser.parse_args()
     cv2.setNumThreads(1)
-    header = ["seed", "our RMS, frames", "the peer's", "inside 95%", "corner bias", "corner RMS"]
+    header = [
+        "seed",
+        "our RMS, frames",
+        "the peer's",
+        "inside 95%",
+        "corner bias, ours / peer",
+        "RMS",
+    ]
     rows = [run(seed, arguments.frames) for seed in range(arguments.seeds)]
     table([*header, "corners a frame", "searches"], rows)
 

@@ -1,31 +1,50 @@
-"""The simulated scene that the benchmarks share, and OpenCV's answer to it."""
+"""The scenes, simulated and real, that the benchmarks share."""
 
 from pathlib import Path
 
 import cv2
 import numpy as np
 
-from camera_decomp import Camera
-from camera_decomp.geometry.lens import Lens
+from camera_decomp import Calibration, Camera, load_calibration, load_target
 from camera_decomp.geometry.rotations import vector_from_rotation
 from camera_decomp.sim.camera import Conditions, SimCamera
 from camera_decomp.sim.trajectory import HandHeldPath
-from camera_decomp.vision.aruco import detect_markers
-from camera_decomp.vision.target import QUAD, Target, corner_target
+from camera_decomp.vision.target import Target, corner_target
 
 RATE_HZ = 30.0
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-# Sub-pixel corners, with the cell size left at OpenCV's quicker default.
-PEER_OPTIONS = {
-    "cornerRefinementMethod": cv2.aruco.CORNER_REFINE_SUBPIX,
-    "perspectiveRemovePixelPerCell": 4,
-}
 
 
 def pictures(folder: str) -> list[np.ndarray]:
     """A public folder's pictures, in grey."""
     paths = sorted(p for p in (SHARED / folder).iterdir() if p.suffix in (".jpg", ".png"))
     return [cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) for path in paths]
+
+
+def need_shared() -> None:
+    """Ends a benchmark that has nothing to run on, without failing the others."""
+    if not (SHARED / "real").is_dir():
+        print("Skipped: the public recordings (../shared) are not beside this checkout.")
+        raise SystemExit
+
+
+def field() -> tuple[Target, Calibration]:
+    """The tags and the camera of the photographs in data/frc-2024."""
+    folder = SHARED / "data/frc-2024"
+    target = load_target(str(folder / "layout/2024-crescendo.json"), 1.0, "36h11", 0.1651)
+    return target, load_calibration(folder / "calibration/lifecam_1280.yaml")
+
+
+def panned(gray: np.ndarray, K: np.ndarray, frames: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """A photograph as a swaying camera would film it, with each frame's homography from it."""
+    film = []
+    for time_s in np.arange(frames) / RATE_HZ:
+        turn = np.radians([0.8, 1.5, 1.0]) * np.sin(np.array([3.1, 4.0, 2.3]) * time_s)
+        H, size = K @ cv2.Rodrigues(turn)[0] @ np.linalg.inv(K), gray.shape[::-1]
+        film.append(
+            (H, cv2.warpPerspective(gray, H, size, None, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE))
+        )
+    return film
 
 
 def corner_points(per_side: int = 4) -> np.ndarray:
@@ -67,25 +86,3 @@ def hand_held_720p(
     path = HandHeldPath(seed, corner_target().points.mean(axis=0), range_m)
     size = round(1280 * zoom), round(720 * zoom)
     return SimCamera(path, seed, size, 900 * zoom, Conditions(k1=-0.15))
-
-
-class MarkerPeer:
-    """What a user of OpenCV would write: sub-pixel detectMarkers, then a calibrated solvePnP."""
-
-    def __init__(self, target: Target, lens: Lens) -> None:
-        self.lens = lens
-        self.corners = {
-            marker_id: board.world(middle + QUAD * board.marker_share / 2)
-            for board in target.boards
-            for marker_id, middle in zip(board.ids, board.marker_grid)
-        }
-
-    def locate(self, gray: np.ndarray) -> Camera | None:
-        found = [m for m in detect_markers(gray, "4x4_50", **PEER_OPTIONS) if m[0] in self.corners]
-        if len(found) < 2:
-            return None
-        xyz = np.vstack([self.corners[marker_id] for marker_id, _ in found])
-        uv = np.vstack([quad for _, quad in found])
-        K, D = self.lens.K, self.lens.D
-        _, turn, shift = cv2.solvePnP(xyz, uv, K, D, flags=cv2.SOLVEPNP_SQPNP)
-        return opencv_camera(K, *cv2.solvePnPRefineLM(xyz, uv, K, D, turn, shift))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import cv2
 import numpy as np
-from scenes import SHARED, pictures, table
+from scenes import SHARED, need_shared, pictures, table
 
 from camera_decomp import CameraDecompError, Tracker
 from camera_decomp.vision import aruco
@@ -75,7 +75,8 @@ def stereo_baseline() -> None:
         centers.append(np.full((13, 3), np.nan))
         for number, gray in enumerate(pictures(f"real/{folder}")):
             try:
-                estimate = tracker.update(*detector.detect(gray, still=True), float(number))
+                found = detector.detect(gray, still=True)
+                estimate = tracker.update(*found, float(number), parts=found.parts)
             except CameraDecompError:
                 continue
             if not estimate.withheld:
@@ -109,7 +110,6 @@ def inverted() -> None:
 
 if __name__ == "__main__":
     cv2.setNumThreads(1)
-    if not SHARED.is_dir():
-        raise SystemExit("the public recordings (../shared) are not beside this checkout")
+    need_shared()
     for part in (chessboards, stereo_baseline, aprilgrids, inverted):
         part()

@@ -111,7 +111,7 @@ class SmearMatcher:
         return kernel, np.array([core.sum(axis=0), core.sum(axis=1)]) @ lags / core.sum()
 
     def _steps(self, seen: Any, model: Any) -> tuple[Array, Array]:
-        """For each corner's window, the shift (N, 2) that fits the model to it, and their likeness."""
+        """For each corner's window, the shift that fits the model to it, and their likeness."""
         slopes = [cv2.Sobel(model, -1, 1 - down, down, ksize=1, scale=0.5) for down in (0, 1)]
         terms = np.stack([image.take(self._windows) for image in (*slopes, model, seen)], axis=1)
         terms -= terms.mean(axis=2, keepdims=True)

@@ -1,0 +1,101 @@
+"""The best that a user of OpenCV or AprilTag 3 could do with a calibrated camera."""
+
+import cv2
+import numpy as np
+from scenes import opencv_camera
+
+from camera_decomp import Camera
+from camera_decomp.vision.target import Target
+
+TUNED_WINDOW = 13  # one threshold window finds as many markers as OpenCV's three
+
+
+def opencv_search(dictionary: cv2.aruco.Dictionary, tuned: bool = True, refine: bool = False):
+    parameters = cv2.aruco.DetectorParameters()
+    parameters.minMarkerDistanceRate = 0.05
+    if tuned:
+        parameters.adaptiveThreshWinSizeMin = parameters.adaptiveThreshWinSizeMax = TUNED_WINDOW
+    if refine:
+        parameters.cornerRefinementMethod = cv2.aruco.CORNER_REFINE_SUBPIX
+    return cv2.aruco.ArucoDetector(dictionary, parameters).detectMarkers
+
+
+def solve_pnp(xyz: list, uv: list, K: np.ndarray, D: np.ndarray, fewest: int) -> Camera | None:
+    if sum(map(len, xyz)) < fewest:
+        return None
+    points, pixels = np.vstack(xyz), np.vstack(uv).astype(float)
+    try:
+        _, turn, shift = cv2.solvePnP(points, pixels, K, D, flags=cv2.SOLVEPNP_SQPNP)
+    except cv2.error:  # the points are on one line
+        return None
+    return opencv_camera(K, *cv2.solvePnPRefineLM(points, pixels, K, D, turn, shift))
+
+
+class CharucoPeer:
+    """One marker search, each board's ChArUco corners, then solvePnP with the true lens."""
+
+    def __init__(self, target: Target, K: np.ndarray, D: np.ndarray, tuned: bool = True) -> None:
+        dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_50)
+        self._search, self._lens, self._boards = opencv_search(dictionary, tuned), (K, D), []
+        for board in target.boards:
+            shape, sizes = (board.columns, board.rows), (board.square_size, board.marker_size)
+            theirs = cv2.aruco.CharucoBoard(shape, *sizes, dictionary, np.array(board.ids))
+            self._boards.append((board.points, cv2.aruco.CharucoDetector(theirs)))
+
+    def corners(self, gray: np.ndarray) -> tuple[list, list]:
+        markers, ids, _ = self._search(gray)
+        xyz, uv = [], []
+        for points, detector in self._boards if ids is not None else ():
+            pixels, found, *_ = detector.detectBoard(gray, None, None, markers, ids)
+            if found is not None:
+                xyz.append(points[found.ravel()])
+                uv.append(pixels.reshape(-1, 2))
+        return xyz, uv
+
+    def locate(self, gray: np.ndarray) -> Camera | None:
+        return solve_pnp(*self.corners(gray), *self._lens, fewest=6)
+
+
+class TagPeer:
+    """36h11 tags, then solvePnP with the calibration. `tags` gives corners in our order."""
+
+    def __init__(self, target: Target, K: np.ndarray, D: np.ndarray) -> None:
+        self._points, self._lens = {tag.id: tag.points for tag in target.markers}, (K, D)
+
+    def tags(self, gray: np.ndarray) -> dict[int, np.ndarray]:
+        raise NotImplementedError
+
+    def locate(self, gray: np.ndarray) -> Camera | None:
+        tags = {i: quad for i, quad in self.tags(gray).items() if i in self._points}
+        return solve_pnp([self._points[i] for i in tags], [*tags.values()], *self._lens, fewest=4)
+
+
+class OpenCvTags(TagPeer):
+    name = "OpenCV, tuned"
+
+    def __init__(self, *given) -> None:
+        super().__init__(*given)
+        dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_APRILTAG_36h11)
+        self._search = opencv_search(dictionary, refine=True)
+
+    def tags(self, gray: np.ndarray) -> dict[int, np.ndarray]:
+        quads, ids, _ = self._search(gray)
+        found = () if ids is None else zip(ids.ravel().tolist(), quads)
+        return {tag_id: quad.reshape(4, 2)[[2, 3, 0, 1]] for tag_id, quad in found}
+
+
+class AprilTag3(TagPeer):
+    name = "AprilTag 3"
+    _detector = None  # one for all: its tables are large
+
+    def __init__(self, *given) -> None:
+        import pupil_apriltags
+
+        super().__init__(*given)
+        AprilTag3._detector = self._detector or pupil_apriltags.Detector(
+            nthreads=1, quad_decimate=2
+        )
+
+    def tags(self, gray: np.ndarray) -> dict[int, np.ndarray]:
+        # Its corners start at the bottom left and run anticlockwise, from the first pixel's corner.
+        return {tag.tag_id: tag.corners[::-1] - 0.5 for tag in self._detector.detect(gray)}
