@@ -27,6 +27,10 @@
     # auto: the calibration if there is one, else learned. per_frame: the paper alone. (auto,
     # learned, per_frame)
     intrinsics: "auto"
+    # Learn where the target's parts really are.
+    learn_target: true
+    # Learn a rolling shutter's readout time, and correct for it.
+    learn_shutter: true
     # The pixels are from the rectified image (P and R), not the raw one (K and D).
     rectified: false
     # A calibration to use in place of CameraInfo's.
@@ -35,6 +39,8 @@
     calibration_camera: ""
     # Where ~/save_calibration writes. Empty: under $ROS_HOME/camera_info, by the node's name.
     save_calibration_file: ""
+    # Where ~/save_target writes. Empty: under $ROS_HOME/camera_targets, by the node's name.
+    save_target_file: ""
     # Withhold a pose whose position sigma is a greater share of the range. (1e-06 to 100)
     max_relative_sigma: 0.1
     # Skew that raises WARN, if also beyond 3 sigma. (0 to 90)

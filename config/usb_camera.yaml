@@ -32,9 +32,9 @@
     target: ""
     # The printed ruler's measured length over its nominal one. (0.01 to 100)
     target_scale: 1.0
-    # For a WPILib layout: its tags' family, such as 36h11.
+    # For a target file that states none: its tags' family, such as 36h11.
     tag_family: ""
-    # For a WPILib layout: the side of a tag's black square, in metres. (0 to 100)
+    # For a target file that states none: a tag's black square, in metres. (0 to 100)
     tag_size: 0.0
     # The name of the target's frame.
     world_frame: "world"

@@ -11,6 +11,8 @@ PARAMETERS = (
     "publish_tf",
     "invert_tf",
     "intrinsics",
+    "learn_target",
+    "learn_shutter",
     "rectified",
     "calibration_file",
     "calibration_camera",

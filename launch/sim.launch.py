@@ -5,7 +5,7 @@ from camera_decomp.ros.process.launching import describe, launch_description
 
 TARGET = ("target", "target_scale")
 SIMULATOR = ("output", "seed", "noise_px", "outlier_share", "skew_deg", "world_frame", *TARGET)
-POSE = ("intrinsics",)
+POSE = ("intrinsics", "learn_target", "learn_shutter")
 
 
 def nodes(launch):

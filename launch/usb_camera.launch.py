@@ -11,7 +11,15 @@ from camera_decomp.vision.capture import device_path
 
 CAPTURE = ("device", "width", "height", "rate_hz")
 TARGET = ("target", "target_scale", "tag_family", "tag_size")
-POSE = ("world_frame", "child_frame", "invert_tf", "calibration_camera", "stamp_offset_s")
+POSE = (
+    "world_frame",
+    "child_frame",
+    "invert_tf",
+    "calibration_camera",
+    "stamp_offset_s",
+    "learn_target",
+    "learn_shutter",
+)
 DRIVER = Parameter(
     "driver",
     "builtin",

@@ -3,16 +3,19 @@ import io
 import json
 import os
 import re
+from contextlib import closing
 
 import cv2
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scene import film, write_video
+from scene import TARGET, calibration_of, film, simulator, write_video
 
-from camera_decomp import load_calibration
+from camera_decomp import load_calibration, save_calibration
 from camera_decomp.cli.main import main
+from camera_decomp.pipeline.target_loader import save_target
 from camera_decomp.vision.capture import Capture, CaptureError
+from camera_decomp.vision.target import Marker, Target
 
 STATED_HEIGHT_M = 0.756
 
@@ -46,6 +49,51 @@ def test_a_video_to_every_output(tmp_path, track):
     assert_allclose(load_calibration(files["--save-calibration"]).K, film()[0].lens.K, atol=1.5)
     again = track(tmp_path / "v.avi", "--calibration", files["--save-calibration"])
     assert_allclose([record["center"] for record in again], truths, atol=0.002)
+
+
+def test_a_glued_corner_is_learned_and_saved_for_the_next_start(shared, tmp_path, track, capsys):
+    clip, lens, target = shared / "glued-corner", tmp_path / "lens.yaml", tmp_path / "target.yaml"
+    truth = np.loadtxt(clip / "truth.tum")[:, 1:4]
+    saving = "--save-calibration", str(lens), "--save-target", str(target)
+    assert main(["track", str(clip / "webcam.avi"), "--json", *saving]) == 0
+    printed = capsys.readouterr()
+    last = json.loads(printed.out)[-1]
+    assert "the walls meet at" in printed.err and last["delta_raw_deg"] != last["delta_deg"]
+    assert last["readout_ms"] == pytest.approx(28, abs=1.5)
+    assert last["target_error_mm"] == pytest.approx(1.8, abs=0.2)
+
+    with closing(Capture(str(clip / "webcam.avi"))) as whole:
+        writer = cv2.VideoWriter(
+            str(start := tmp_path / "start.avi"), int.from_bytes(b"FFV1", "little"), 30, (1280, 720)
+        )
+        for _ in range(12):
+            writer.write(whole.read()[0])
+        writer.release()
+    again = track(start, "--calibration", lens, "--target", target)
+    assert_allclose([record["center"] for record in again[2:]], truth[2:12], atol=0.001)
+    assert again[0]["readout_ms"] == pytest.approx(last["readout_ms"], abs=0.5)
+    plain = track(start, "--no-learn-target", "--no-learn-shutter")
+    assert {(record["readout_ms"], record["target_error_mm"]) for record in plain} == {(None, None)}
+
+
+def test_a_lost_target_says_why(tmp_path, capsys):
+    cv2.imwrite(str(tmp_path / "selfie.png"), film()[1][0][:, ::-1])
+    assert main(["track", str(tmp_path / "selfie.png")]) == 1
+    assert "mirror" in capsys.readouterr().err
+
+
+def test_a_bag_of_tag_detections(tmp_path, track):
+    pytest.importorskip("rosbags")
+    from test_bags import tag_bag
+
+    sim = simulator(noise_px=0.0)
+    tags = tuple(Marker("36h11", i, 0.15, board.placement) for i, board in enumerate(TARGET.boards))
+    save_target(tmp_path / "tags.yaml", Target(markers=tags))
+    save_calibration(tmp_path / "lens.yaml", calibration_of(sim))
+    seen = [(tag.id, sim.sight(tag.points, 0).uv[::-1] + 0.5) for tag in tags]
+    files = "--target", tmp_path / "tags.yaml", "--calibration", tmp_path / "lens.yaml"
+    records = track(tag_bag(tmp_path, "mcap", [seen] * 2), *files)
+    assert_allclose([record["center"] for record in records], [sim.camera(0).center] * 2, atol=1e-5)
 
 
 def test_a_folder_in_natural_order_with_a_bad_file_and_a_formula_for_a_name(tmp_path, capsys):

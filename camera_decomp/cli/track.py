@@ -8,6 +8,7 @@ from typing import IO, Any
 
 from tqdm import tqdm
 
+from ..formats.bags import is_bag
 from ..formats.calibrations import save_calibration
 from ..formats.files import replacing
 from ..formats.results import (
@@ -18,6 +19,7 @@ from ..formats.results import (
     Writer,
     camera_record,
     degrees,
+    learned_record,
 )
 from ..geometry.calibration import Calibration
 from ..geometry.errors import (
@@ -27,9 +29,9 @@ from ..geometry.errors import (
 )
 from ..pipeline.clouds import Correspondences
 from ..pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
-from ..pipeline.target_loader import load_target
+from ..pipeline.target_loader import load_target, save_target
 from ..tracking.estimate import Estimate
-from ..tracking.health import lens_verdict
+from ..tracking.health import Level, lens_verdict, target_verdict
 from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA
 from ..vision.detector import Detector
 from ..vision.images import Gray
@@ -46,16 +48,23 @@ from .common import (
 )
 from .sources import Frame, open_source
 
+_IN_DOUBT = "the pose is in doubt"
+
 
 def register(subparsers: Any) -> None:
     parser = subparsers.add_parser("track", help="poses from an image, a folder, a video or a bag")
     add = parser.add_argument
     add("source", metavar="SOURCE", type=Path)
     add_target_options(parser)
-    add("--tag-family", default="", help="for a WPILib layout, such as 36h11")
-    add("--tag-size", type=positive, default=0.0, metavar="METRES", help="for a WPILib layout")
+    add("--tag-family", default="", help="such as 36h11, if the target file states none")
+    add("--tag-size", type=positive, default=0.0, metavar="METRES", help="likewise")
     add_calibration_options(parser, "default: a bag's CameraInfo, else learn the lens")
     add("--intrinsics", choices=INTRINSICS_MODES, default="auto")
+    for name, what in (
+        ("target", "take the target as drawn"),
+        ("shutter", "assume a global shutter"),
+    ):
+        add(f"--no-learn-{name}", dest=f"learn_{name}", action="store_false", help=what)
     add("--rectified", action="store_true", help="the images are rectified: use P and R")
     add(
         "--max-relative-sigma",
@@ -77,6 +86,7 @@ def register(subparsers: Any) -> None:
         )
     add_plot_option(parser, "the path, and delta over time")
     add("--save-calibration", type=output_path, metavar="FILE", help="write the learned lens")
+    add("--save-target", type=output_path, metavar="FILE", help="write the target as measured")
     parser.set_defaults(run=run, usage_error=parser.error)
 
 
@@ -85,13 +95,14 @@ class _Locator:
 
     def __init__(self, arguments: argparse.Namespace) -> None:
         calibration = chosen_calibration(arguments)
-        self.pipeline = Pipeline(calibration, arguments.intrinsics, arguments.rectified)
-        self._limit, self._stamps = arguments.max_relative_sigma, Stamps()
-        self._detector = Detector(
-            load_target(
-                arguments.target, arguments.target_scale, arguments.tag_family, arguments.tag_size
-            )
+        switches = arguments.learn_target, arguments.learn_shutter
+        self.pipeline = Pipeline(calibration, arguments.intrinsics, arguments.rectified, *switches)
+        self.pipeline.target = load_target(
+            arguments.target, arguments.target_scale, arguments.tag_family, arguments.tag_size
         )
+        self._limit, self._stamps = arguments.max_relative_sigma, Stamps()
+        self._detector = Detector(self.pipeline.target)
+        self.stills = False
 
     def locate(self, frame: Frame) -> Estimate:
         if frame.info is not None:
@@ -116,7 +127,10 @@ class _Locator:
         if isinstance(content, list):
             found = detector.from_tags(content)
         else:
-            found, size = detector.detect(content), (content.shape[1], content.shape[0])
+            found, size = (
+                detector.detect(content, self.stills),
+                (content.shape[1], content.shape[0]),
+            )
         for sentence in detector.take_notes():
             note(f"note: {sentence}")
         return Correspondences(*found, size, found.parts, found.sigmas)
@@ -128,6 +142,7 @@ def run(arguments: argparse.Namespace) -> int:
     reason = "there are no frames"
     with ExitStack() as stack:
         frames, total = stack.enter_context(open_source(arguments.source, arguments.topic))
+        locator.stills = not is_bag(arguments.source) and (arguments.source.is_dir() or total == 1)
         writers = [stack.enter_context(closing(writer)) for writer in _writers(arguments, stack)]
         for frame in tqdm(frames, total=total or None, unit="frame", disable=None, leave=False):
             try:
@@ -150,13 +165,24 @@ def run(arguments: argparse.Namespace) -> int:
     note(f"{poses} of {frames_read} frames gave a pose" + ("" if poses else f": {reason}"))
     if frames_read < total:
         note(f"warning: it should hold {total} frames; if it is cut short, distrust the last one")
-    if locator.pipeline.lens_status.problem:
-        note(f"warning: {lens_verdict(locator.pipeline.lens_status).message}")
+    _say_what_was_learned(locator.pipeline)
     if arguments.plot:
         plots.path(arguments.plot, trace)
-    if arguments.save_calibration:
-        save_calibration(arguments.save_calibration, locator.pipeline.tracker.calibration())
+    try:
+        if arguments.save_calibration:
+            save_calibration(arguments.save_calibration, locator.pipeline.tracker.calibration())
+    finally:  # the one may have been learned without the other
+        if arguments.save_target:
+            save_target(arguments.save_target, locator.pipeline.measured_target())
     return 0
+
+
+def _say_what_was_learned(pipeline: Pipeline) -> None:
+    if pipeline.lens_status.problem or pipeline.lens_status.misfit_px is not None:
+        note(f"warning: {lens_verdict(pipeline.lens_status).message}")
+    verdict = target_verdict(pipeline.tracker.target_status, pipeline.part_names)
+    if verdict.code != "as_drawn":
+        note(f"{'learned' if verdict.level is Level.OK else 'warning'}: {verdict.message}")
 
 
 def _writers(arguments: argparse.Namespace, stack: ExitStack) -> list[Writer]:
@@ -165,7 +191,13 @@ def _writers(arguments: argparse.Namespace, stack: ExitStack) -> list[Writer]:
         arguments.usage_error(
             "only one of --json, --csv and --tum can print: give the others a FILE"
         )
-    for path in (arguments.csv, arguments.tum, arguments.plot, arguments.save_calibration):
+    for path in (
+        arguments.csv,
+        arguments.tum,
+        arguments.plot,
+        arguments.save_calibration,
+        arguments.save_target,
+    ):
         if path and Path(path).resolve() == arguments.source.resolve():
             arguments.usage_error(f"{path} is the source: name another file to write")
     writers: list[Writer] = []
@@ -182,7 +214,9 @@ def _writers(arguments: argparse.Namespace, stack: ExitStack) -> list[Writer]:
 def _record(frame: Frame, estimate: Estimate | None, reason: str | None) -> Record:
     record = camera_record(frame.name, None if reason or not estimate else estimate.camera, reason)
     from_points = estimate if estimate and len(estimate.inliers) else None
-    if estimate and estimate.delta is None and not reason:
+    if estimate and estimate.doubt and not reason:
+        record["reason"] = f"{_IN_DOUBT}: {estimate.doubt}"
+    elif estimate and estimate.delta is None and not reason:
         record["reason"] = "delta is not observable in this view"
     return record | {
         "stamp": frame.stamp_ns / 1e9,
@@ -193,7 +227,16 @@ def _record(frame: Frame, estimate: Estimate | None, reason: str | None) -> Reco
         "position_sigma": from_points and from_points.position_sigma,
         "rms": from_points and from_points.rms,
         "inliers": from_points and int(from_points.inliers.sum()),
+        **_learned(from_points),
     }
+
+
+def _learned(estimate: Estimate | None) -> Record:
+    if estimate is None:
+        return learned_record()
+    return learned_record(
+        estimate.model, estimate.delta_raw, estimate.readout_s, estimate.target_error
+    )
 
 
 class _LineWriter:
@@ -208,6 +251,9 @@ class _LineWriter:
             text += "" if sigma is None else f" +- {sigma:.4f}"
             text += f"  fx {record['K'][0][0]:.1f}  delta "
             text += "not observable" if delta is None else f"{delta:.3f} deg"
+            text += (
+                f"  ({record['reason']})" if (record["reason"] or "").startswith(_IN_DOUBT) else ""
+            )
         tqdm.write(printable(f"{record['name']}: {text}"), self._file)
 
     def close(self) -> None:

@@ -56,7 +56,7 @@ def read_camera_info(info: Any) -> Calibration:
         P=P,
         binning=(info.binning_x, info.binning_y),
         roi=(roi.x_offset, roi.y_offset, roi.width, roi.height),
-    ).as_delivered()
+    )
 
 
 def read_image(image: Any) -> Gray:

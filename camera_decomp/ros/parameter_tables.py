@@ -141,6 +141,15 @@ DECOMP = (
         changes=UNCONFIGURED,
     ),
     Parameter(
+        "learn_target", True, "Learn where the target's parts really are.", changes=UNCONFIGURED
+    ),
+    Parameter(
+        "learn_shutter",
+        True,
+        "Learn a rolling shutter's readout time, and correct for it.",
+        changes=UNCONFIGURED,
+    ),
+    Parameter(
         "rectified",
         False,
         "The pixels are from the rectified image (P and R), not the raw one (K and D).",
@@ -157,6 +166,12 @@ DECOMP = (
         "save_calibration_file",
         "",
         "Where ~/save_calibration writes. Empty: under $ROS_HOME/camera_info, by the node's name.",
+        changes=START,
+    ),
+    Parameter(
+        "save_target_file",
+        "",
+        "Where ~/save_target writes. Empty: under $ROS_HOME/camera_targets, by the node's name.",
         changes=START,
     ),
     Parameter(
@@ -192,13 +207,13 @@ DETECTOR = (
     Parameter(
         "tag_family",
         "",
-        "For a WPILib layout: its tags' family, such as 36h11.",
+        "For a target file that states none: its tags' family, such as 36h11.",
         changes=UNCONFIGURED,
     ),
     Parameter(
         "tag_size",
         0.0,
-        "For a WPILib layout: the side of a tag's black square, in metres.",
+        "For a target file that states none: a tag's black square, in metres.",
         (0, 100),
         changes=UNCONFIGURED,
     ),

@@ -159,8 +159,8 @@ class Harness:
 class Feed:
     """decomp_node, fed with the simulator's correspondences."""
 
-    def __init__(self, ros, sim, **parameters):
-        self.ros, self.sim, self.truths = ros, sim, {}
+    def __init__(self, ros, sim, parts=None, **parameters):
+        self.ros, self.sim, self.parts, self.truths = ros, sim, parts, {}
         self.process = ros.start("decomp_node", input="correspondences", **parameters)
         self.clouds = ros.publisher(PointCloud2, "correspondences")
         self.infos = ros.publisher(CameraInfo, "camera_info")
@@ -170,10 +170,10 @@ class Feed:
 
     def cloud(self, stamp=None):
         header = self.ros.header("map", stamp)
-        seen = self.sim.sight(POINTS, stamp_ns(header) / 1e9)
+        seen = self.sim.sight(POINTS, stamp_ns(header) / 1e9, self.parts)
         self.truths[stamp_ns(header)] = seen.camera
         return correspondence_cloud(
-            header, seen.xyz, seen.uv, self.sim.image_size if self.sized else None
+            header, seen.xyz, seen.uv, self.sim.image_size if self.sized else None, seen.parts
         )
 
     def send(self):
@@ -182,6 +182,12 @@ class Feed:
     def poses(self, count):
         goal = len(self.ros.transforms) + count
         self.ros.until(lambda: len(self.ros.transforms) >= goal, self.send, every_s=0.01)
+
+    def in_step(self, count):
+        """Each cloud waits for the last one's pose, so that load cannot choose the views."""
+        links = self.ros.transforms
+        for goal in range(len(links), len(links) + count):
+            self.ros.until(lambda goal=goal: len(links) > goal, self.send, every_s=1)
 
     def worst_error_m(self):
         known = [link for link in self.ros.transforms if stamp_ns(link.header) in self.truths]

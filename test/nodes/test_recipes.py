@@ -144,7 +144,7 @@ def test_the_aggregator_config_matches_every_status(ros):
     for executable in ("decomp_node", "detector_node"):
         ros.start(executable)
     ros.start("usb_camera_node", device="absent")
-    ros.until(lambda: len({s.name for s in ros.statuses if s.name.startswith(ros.namespace)}) == 7)
+    ros.until(lambda: len({s.name for s in ros.statuses if s.name.startswith(ros.namespace)}) == 8)
     groups = yaml.safe_load((ROOT / "config/aggregator.yaml").read_text())["/**"]["ros__parameters"]
     patterns = [
         text for group in groups.values() if isinstance(group, dict) for text in group["contains"]

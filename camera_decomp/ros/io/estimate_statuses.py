@@ -1,15 +1,19 @@
-"""decomp_node's skew, pose and calibration statuses, from each frame's estimate."""
+"""decomp_node's skew, pose, calibration and target statuses, from each frame's estimate."""
 
 import math
 from typing import Any
 
 from ...geometry.calibration import Calibration
 from ...tracking.estimate import Estimate
-from ...tracking.health import Level, SkewLimits, Verdict, lens_verdict
-from ...tracking.tracker import LensStatus
+from ...tracking.health import Level, SkewLimits, Verdict, lens_verdict, target_verdict
+from ...tracking.status import LensStatus, TargetStatus
 from .status_publisher import Diagnostics
 
-_NOT_OBSERVABLE = {"delta_deg": "not observable", "delta_sigma_deg": "not observable"}
+_NOT_OBSERVABLE = {
+    "delta_deg": "not observable",
+    "delta_sigma_deg": "not observable",
+    "delta_raw_deg": "not observable",
+}
 _NO_POSE_IN_P = Verdict(
     Level.WARN,
     "this CameraInfo's P is a plain [K|0], which holds no pose: "
@@ -26,7 +30,7 @@ _UNCALIBRATED = Verdict(
 class Reports:
     def __init__(self, diagnostics: Diagnostics) -> None:
         self._skew, self._pose = diagnostics["skew"], diagnostics["pose"]
-        self._calibration = diagnostics["calibration"]
+        self._calibration, self._target = diagnostics["calibration"], diagnostics["target"]
 
     def skew(self, estimate: Estimate, limits: SkewLimits) -> Level:
         delta, sigma = estimate.delta, estimate.delta_sigma
@@ -34,8 +38,13 @@ class Reports:
         if delta is None:
             self._skew.note(verdict, _NOT_OBSERVABLE, size=-1)
         else:
+            raw = delta if estimate.delta_raw is None else estimate.delta_raw
             sigma_deg = "unknown" if sigma is None else math.degrees(sigma)
-            values = {"delta_deg": math.degrees(delta), "delta_sigma_deg": sigma_deg}
+            values = {
+                "delta_deg": math.degrees(delta),
+                "delta_sigma_deg": sigma_deg,
+                "delta_raw_deg": math.degrees(raw),
+            }
             self._skew.note(verdict, values, size=abs(delta))
         held = self._skew.verdict.level  # so that the frustum's colour does not flicker
         return verdict.level if held is Level.STALE else held
@@ -48,6 +57,8 @@ class Reports:
             values["points"], values["inliers"] = len(estimate.inliers), int(estimate.inliers.sum())
         if estimate.withheld:
             verdict = Verdict(Level.WARN, f"pose withheld: {estimate.withheld}", "withheld")
+        elif estimate.doubt:
+            verdict = Verdict(Level.WARN, f"the pose is in doubt: {estimate.doubt}", "in_doubt")
         elif estimate.camera.mirrored:
             verdict = Verdict(
                 Level.WARN,
@@ -73,6 +84,7 @@ class Reports:
 
     def matrix(self, info: Calibration) -> None:
         _, _, _, tx, below1, _, _, ty, below2, below3, one, tz = info.P.ravel().tolist()
+        self.target(TargetStatus(), ())
         if not info.P.any():
             self._calibration.note(_UNCALIBRATED)
             return
@@ -89,3 +101,8 @@ class Reports:
             values["focal_sigma_percent"] = 100 * status.focal_sigma
             values["frames"], values["lens_changes"] = status.frames, status.changes
         self._calibration.note(lens_verdict(status), values)
+
+    def target(self, status: TargetStatus, part_names: tuple[str, ...]) -> None:
+        learned = {"readout_ms": status.readout_s, "target_error_mm": status.error}
+        values = {key: "unknown" if v is None else 1e3 * v for key, v in learned.items()}
+        self._target.note(target_verdict(status, part_names), values)

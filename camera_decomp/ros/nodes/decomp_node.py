@@ -16,6 +16,7 @@ from ...pipeline.captions import READY, delta_caption, next_step
 from ...pipeline.clouds import Correspondences, read_cloud
 from ...pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
 from ...pipeline.message_readers import camera_frame, frame_name, read_camera_info, stamp_ns
+from ...pipeline.target_loader import save_target
 from ...tracking.estimate import Estimate
 from ...tracking.health import SkewLimits
 from ...vision.annotation import Overlay, axes_in_image
@@ -29,7 +30,7 @@ from ..io.tf_output import StampedCamera, TfOutput
 from .lifecycle import ManagedNode
 
 _QUEUE = 10  # takes a burst, yet keeps latency bounded under a flood
-_STATUSES = ["skew", "pose", "calibration"]
+_STATUSES = ["skew", "pose", "calibration", "target"]
 
 
 class DecompNode(ManagedNode):
@@ -43,12 +44,12 @@ class DecompNode(ManagedNode):
         self._info: Calibration | None = None
         self.create_service(Trigger, "~/reset", self._reset)
         self.create_service(Trigger, "~/save_calibration", self._save_calibration)
+        self.create_service(Trigger, "~/save_target", self._save_target)
 
     def prepare(self) -> None:
-        settings = self.settings
-        self._pipeline = Pipeline(
-            calibration_of(self, settings), settings["intrinsics"], settings["rectified"]
-        )
+        names = "intrinsics", "rectified", "learn_target", "learn_shutter"
+        options = {name: self.settings[name] for name in names}
+        self._pipeline = Pipeline(calibration_of(self, self.settings), **options)
 
     def connect(self) -> None:
         self._tf.open()
@@ -76,7 +77,7 @@ class DecompNode(ManagedNode):
         return stamp
 
     def _on_matrix(self, message: CameraInfo) -> None:
-        stamp, info = self._stamp_of(message), read_camera_info(message)
+        stamp, info = self._stamp_of(message), read_camera_info(message).as_delivered()
         self._info, self._info_frame = info, message.header.frame_id
         try:
             estimate = estimate_from_matrix(info)
@@ -94,6 +95,7 @@ class DecompNode(ManagedNode):
     def _on_cloud(self, cloud: PointCloud2) -> None:
         stamp, pipeline, frame = self._stamp_of(cloud), self._pipeline, cloud.header.frame_id
         seen = estimate = None
+        pipeline.target = self._detector.target
         try:
             seen, size = read_cloud(cloud), pipeline.tracker.image_size
             estimate = pipeline.locate(seen, stamp / 1e9, self.settings["max_relative_sigma"])
@@ -108,6 +110,7 @@ class DecompNode(ManagedNode):
             raise
         finally:
             self._reports.lens(pipeline.lens_status, estimate)
+            self._reports.target(pipeline.tracker.target_status, pipeline.part_names)
             self._detector.answer(stamp_ns(cloud.header), lambda: self._overlay(seen, estimate))
             parts = seen.parts if seen else None
             self._target_markers.publish(self._detector.target, self._world_frame(frame), parts)
@@ -187,6 +190,14 @@ class DecompNode(ManagedNode):
 
         return self._save(write, self.settings["save_calibration_file"], "camera_info", response)
 
+    def _save_target(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        def write(path: Path) -> None:
+            target = self._pipeline.measured_target()
+            path.parent.mkdir(parents=True, exist_ok=True)
+            save_target(path, target)
+
+        return self._save(write, self.settings["save_target_file"], "camera_targets", response)
+
     def _save(
         self, write: Callable[[Path], None], given: str, folder: str, response: Trigger.Response
     ) -> Trigger.Response:
@@ -207,4 +218,4 @@ class DecompNode(ManagedNode):
 def _lens_of(estimate: Estimate, image_size: tuple[int, int]) -> Calibration:
     K = estimate.camera.K.copy()
     K[0, 1] = 0  # CameraInfo has no place for skew
-    return Calibration(image_size, K, estimate.distortion)
+    return Calibration(image_size, K, estimate.distortion, estimate.model)

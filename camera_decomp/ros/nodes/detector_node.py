@@ -10,6 +10,7 @@ from ...geometry.errors import CameraDecompError
 from ...pipeline.captions import cure
 from ...pipeline.message_readers import frame_name, read_image, stamp_ns
 from ...pipeline.target_loader import load_target
+from ...tracking.fit import FEWEST_POINTS
 from ...tracking.health import Level, Verdict
 from ...vision.detector import Detection, Detector
 from ...vision.target import corner_target
@@ -18,7 +19,6 @@ from ..io.cloud_builder import correspondence_cloud
 from ..io.detector_link import AnnotatedImages, DetectorEnd
 from .lifecycle import ManagedNode
 
-_FEWEST_CORNERS = 4
 _ADVICE = "point the camera at it, come closer, add light, or check the target parameter"
 
 
@@ -99,7 +99,7 @@ class DetectorNode(ManagedNode):
         if duplicates := self._detector.duplicate_ids:
             message = f"duplicate marker ids {duplicates} are left out: cover the other copy"
             return Verdict(Level.WARN, message, "duplicate_ids")
-        if corners >= _FEWEST_CORNERS:
+        if corners >= FEWEST_POINTS:
             return Verdict(Level.OK, "the target is in view", "in_view")
         why = self._detector.why_lost
         code = "target_mismatch" if why else "target_lost"
