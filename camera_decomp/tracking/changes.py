@@ -145,11 +145,12 @@ class Suspects:
 class FocalDrift:
     """Pools recent frames, to find a change of focus too small for any one of them to show."""
 
-    _MEMORIES = np.array([0.8, 0.96])
+    _MEMORIES, _LAG = np.array([0.8, 0.96]), 60
 
     def __init__(self) -> None:
         self._sums = np.zeros((2, 5))
         self._scatter, self._frames = 1.0, 0
+        self._waiting: deque[float] = deque()
 
     def add(self, fit: Fit, repeating_share: float) -> tuple[float, float]:
         """The relative change of focal length that the frames ask for, and it in sigmas."""
@@ -171,5 +172,8 @@ class FocalDrift:
             best = max(best, (abs(score), pulls / weights))
         # Errors in a map return for as long as its tags are in view, and show only here.
         sigmas = best[0] / math.sqrt(max(self._scatter / 1.5, 1.0))
-        self._scatter += (min(best[0], 8.0) ** 2 - self._scatter) / min(self._frames + 20, 400)
+        self._waiting.append(min(best[0], 8.0) ** 2)
+        if len(self._waiting) > self._LAG:  # so that a real drift cannot excuse itself
+            weight = 1 / min(self._frames - self._LAG + 20, 400)
+            self._scatter += weight * (self._waiting.popleft() - self._scatter)
         return (best[1], sigmas) if self._frames >= _PATIENCE else (0.0, 0.0)

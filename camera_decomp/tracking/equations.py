@@ -23,6 +23,7 @@ class Layout:
 
     def __init__(self, views: Array, slots: Array, part_count: int) -> None:
         self.part_count, self.view_count = part_count, int(views[-1]) + 1
+        self.views, self.slots = views, slots
         order = np.lexsort((slots, views))
         labels = (views * (part_count + 1) + slots)[order]
         starts = np.flatnonzero(np.diff(labels, prepend=-2))
@@ -107,6 +108,28 @@ class Equations:
         by_part = by_part.reshape(len(coupled), -1, OWN).swapaxes(1, 2)
         columns = np.r_[:CAMERA, size, (CAMERA + TERMS * slots[:, None] + _SPAN).ravel()]
         return _Batch(views, columns, self._whiten[views] @ np.concatenate([coupled, by_part], 2))
+
+    def pulls_by_point(self, layout: Layout, rows: Array, points: Array) -> Array:
+        """(2 * P, M): how an error that returns at each of P points in every view pulls the model.
+
+        `rows` are weighted already, and `points` (N,) numbers their points from 0.
+        """
+        size, count = len(self.gradient), int(points.max()) + 1
+        pulls = np.zeros((count, 2, size + 1))
+        np.add.at(pulls[:, :, :CAMERA], points, rows[:, :, OWN:PART])
+        moves = np.flatnonzero(layout.slots >= 0)
+        columns = CAMERA + TERMS * layout.slots[moves, None, None] + _SPAN
+        where = points[moves, None, None], np.arange(2)[:, None], columns
+        np.add.at(pulls, where, rows[moves, :, PART:RESIDUAL])
+        own = rows[:, :, :OWN] @ self._whiten[layout.views].swapaxes(1, 2)
+        for views, columns, whitened in self._batches:
+            some = slice(*layout.views.searchsorted([views.start, views.stop]))
+            seen, local = np.unique(points[some], return_inverse=True)
+            spread = np.zeros((len(seen), 2, len(whitened), OWN))
+            spread[local, :, layout.views[some] - views.start] = own[some]
+            taken = spread.reshape(2 * len(seen), -1) @ whitened.reshape(-1, len(columns))
+            pulls[np.ix_(seen, [0, 1], columns)] -= taken.reshape(len(seen), 2, -1)
+        return pulls[:, :, :size].reshape(-1, size)
 
     def own_steps(self, step: Array) -> Array:
         """(K, OWN): each view's best step, once the model has taken `step`."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ..geometry.view import View
 from .changes import SKEWED
 from .fit import Fit
 from .locator import Finding
+from .noise import INDEPENDENT_POINTS
 from .search import MAY_FLIP, settle_flip
 from .skew import measure_skew
 
@@ -112,9 +114,20 @@ class Report:
             doubt=doubt,
         )
 
+    @cached_property
+    def _near_miss_variance(self) -> float:
+        """Wrong matches fall anywhere. Many that only just miss mean that the model is wrong."""
+        fit = self.fit
+        if fit.count > 0.75 * len(fit.inliers):
+            return 0.0
+        misses = fit.squares[~fit.inliers]
+        misses = misses[misses < (5 * self._view.gate) ** 2]
+        many = len(misses) > max(0.25 * len(fit.inliers), 3)
+        return float(misses.sum()) / (2 * INDEPENDENT_POINTS) if many else 0.0
+
     def _covariance(self, camera: Camera, drift: float, world: tuple[float, float]) -> Array:
         fit, (R, t) = self.fit, self.fit.pose
-        local = fit.pose_covariance(fit.variances.effective)
+        local = fit.pose_covariance(max(fit.variances.effective, self._near_miss_variance))
         if drift:
             zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
             local += np.outer(zoomed, zoomed)
@@ -155,6 +168,8 @@ class Report:
         fit, noise = self.fit, self.fit.problem.noise
         if self._found.cause is not None:
             return _DOUBTS[self._found.cause.kind]
+        if self._near_miss_variance:
+            return "many points lie just too far from the model to be used"
         usual = noise.variances(fit.count, self._view.pixel).effective
         rms = math.sqrt(fit.squared_error / fit.count)
         if noise.known and fit.variances.effective > _UNUSUAL * usual and rms > self._view.pixel:

@@ -42,6 +42,7 @@ class Burst:
             rows = _thinned(sighting, rows[fit.inliers[rows]])
             rows = rows[sighting.keys[rows].argsort()]
         self._first, self._pose = sighting.only(rows), fit.pose
+        self._count = len(sighting)
         self._focal = fit.model.lens.K.item(0)
         self._sums = np.zeros((len(rows), 9))
         self._present = np.ones(len(rows), dtype=bool)
@@ -60,7 +61,7 @@ class Burst:
         # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.
         fitted = (sighting.uv - fit.errors)[rows]
         moves = (fitted - self._start)[present]
-        if count < 0.8 * len(present) or len(order) > 1.25 * len(present) < 2 * _MOST_POINTS * 0.6:
+        if count < 0.8 * len(present) or len(order) > 1.25 * self._count:
             return False
         slide = moves.sum(axis=0) / count
         slid = float(slide @ slide)
@@ -98,7 +99,8 @@ class Burst:
         pairs = float(counts @ (counts - 1))
         if pairs < 100 or not squares > 0:
             return None
-        return float(((sums[:, 4:6] ** 2).sum() - squares) / pairs / (squares / counts.sum()))
+        share = ((sums[:, 4:6] ** 2).sum() - squares) / pairs / (squares / counts.sum())
+        return min(max(float(share) - 1 / math.sqrt(pairs), 0.0), 1.0)
 
 
 def _thinned(sighting: Sighting, rows: Array) -> Array:

@@ -109,9 +109,9 @@ class Learner:
 
     def _drifted(self, fit: Fit) -> Cause | None:
         share, sigmas = self._drift.add(fit, self._repeating_share)
-        self.drift = share if sigmas > 3.0 else 0.0
+        self.drift = share if sigmas > 2.7 else 0.0
         limit = changes.WRONG_FOCAL if self.calibrated else changes.NEW_FOCUS
-        return ZOOM if sigmas > 4.5 and abs(share) > limit else None
+        return ZOOM if sigmas > 4.0 and abs(share) > limit else None
 
     def _change(self, cause: Cause, found: Finding) -> bool:
         """Free what the cause names, and keep the rest. Returns whether anything was let go."""
@@ -185,7 +185,7 @@ class Learner:
     def _offer(self, burst: Burst, early: bool = False) -> None:
         share = None if early else burst.repeating_share()
         if share is not None:
-            self._repeating_share += 0.4 * (min(max(share, 0.0), 1.0) - self._repeating_share)
+            self._repeating_share += 0.4 * (share - self._repeating_share)
         keyframe = burst.keyframe()
         if keyframe is None:
             return

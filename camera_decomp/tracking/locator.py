@@ -27,6 +27,7 @@ from .sighting import Sighting
 _ROUGH = 4.0  # in gates: room for points that are clicked by hand, or for a lens that is far out
 _LOOSE = 0.05  # a focal length this unsure is also tried at half and at twice its value
 _FISHEYE_PENALTY = 10.0
+_GROSS = 25.0  # times the squared error
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,10 +46,11 @@ class Finding:
 
     @property
     def gross(self) -> bool:
-        """Whether the model as it stands cannot even tell which points are right."""
-        return self.cause is not None and (
-            self.plain is None or self.plain.count < 0.85 * self.fit.count
-        )
+        """Whether the model as it stands is nowhere near fitting."""
+        if self.cause is None or self.plain is None:
+            return self.cause is not None
+        plain, fit = self.plain, self.fit
+        return plain.count < 0.85 * fit.count or plain.squared_error > _GROSS * fit.squared_error
 
 
 class Locator:
@@ -83,7 +85,7 @@ class Locator:
         found = None if self._last is None else hunt.near(Pose.at(view.origin, *self._last))
         if found is None or found.fit.count < max(enough, 0.45 * len(sighting)):
             found = _best(found, hunt.anywhere(hunt.problem.belief))
-        if found is None or found.fit.count < enough or self._loses_a_part(found.fit):
+        if found is None or found.fit.count < enough or self._is_poor(found.fit):
             found = self._rescue(hunt, found)
             if found.cause is not None:
                 return found
@@ -95,17 +97,23 @@ class Locator:
                 return Finding(fit, found.gate, cause, found.fit)
         return found
 
-    def _loses_a_part(self, fit: Fit) -> bool:
+    def _is_poor(self, fit: Fit) -> bool:
+        """Whether a part is lost, or the residual is too large for a linear test to be trusted."""
+        usual = self.noise.variances(fit.count, fit.problem.sighting.pixel).effective
+        if fit.squared_error > _GROSS * usual * fit.count:
+            return True
         return fit.count < len(fit.inliers) and self._share > 0.8 and bool(_lost_parts(fit))
 
     def _rescue(self, hunt: "_Hunt", plain: Finding | None) -> Finding:
-        """Points are left out that were not before: does some change explain more of them?"""
+        """The frame fits far worse than is usual, or not at all: does some change explain it?"""
         belief = hunt.problem.belief
         trials: list[tuple[Cause, Belief, Prior | None]] = []
         if plain is not None:
             lost = [Cause("part", part) for part in _lost_parts(plain.fit)[:2]]
             trials += [(cause, _freed(belief, cause), None) for cause in lost]
-        if hunt.could_explain(0 if plain is None else plain.fit.count):
+        count = 0 if plain is None else plain.fit.count
+        loose = plain is not None and belief.focal_sigma > _LOOSE
+        if loose or count > 0.9 * len(hunt.view.xyz) or hunt.could_explain(count):
             trials += [(cause, _freed(belief, cause), None) for cause in (ZOOM, SKEWED)]
             trials += [(NEW_LENS, *new) for new in self._new_lenses(belief, hunt.free)]
         best, least = plain, np.inf
@@ -119,7 +127,7 @@ class Locator:
             if found is not None:
                 fisheye = prior is not None and freed.model.lens.model == EQUIDISTANT
                 score = unlikelihood(found.fit) + cause.penalty + fisheye * _FISHEYE_PENALTY
-                if score < least and (plain is None or found.fit.count > plain.fit.count):
+                if score < least and found.fit.count >= 0.95 * count:
                     best = Finding(found.fit, found.gate, cause, plain and plain.fit, prior)
                     least = score
         if best is None:

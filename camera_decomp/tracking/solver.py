@@ -156,7 +156,7 @@ class Solver:
         rows, seen = self._linearise(self._now)
         squares = np.where(seen, (rows[:, :, RESIDUAL] ** 2).sum(axis=1), _UNDETERMINED_PX)
         if self._variances is None or self._cost(self._now, squares) < self._base_cost:
-            self._base, self._errors = self._now, rows[:, :, RESIDUAL].copy()
+            self._base, self._rows = self._now, rows
             self._reweigh(squares)
             self._base_cost = self._cost(self._base, squares)
             self._grams = self.views.layout.grams(rows, self._weights * seen)
@@ -183,6 +183,10 @@ class Solver:
         free = np.ix_(self._free, self._free)
         covariance = np.zeros_like(information)
         covariance[free] = scaled_inverse(information[free])
+        if self._correlation.repeats > 1:
+            spread = self._spread(equations) + self._restraint
+            covariance = covariance @ spread @ covariance
+            covariance = (covariance + covariance.T) / 2
         return Solution(
             model=state.model,
             prior=self._prior,
@@ -191,13 +195,26 @@ class Solver:
             information=information,
             gradient=np.where(self._free, 0.0, gradient),
             pixels=self.views.uv[:: len(self.views.uv) // 41 + 1],
-            errors=self._errors,
+            errors=self._rows[:, :, RESIDUAL].copy(),
             variances=self._variances,
             freedom=self.views.freedom,
             counts=self.views.counts,
             correlation=self._correlation,
             strain=self._strain(state),
         )
+
+    def _spread(self, equations: Equations) -> Array:
+        """The covariance of the views' gradient, given that part of each point's error repeats.
+
+        Such errors add up where the views pull alike, and cancel in what is learned from the
+        differences between views, as a focal length is.
+        """
+        views, repeats = self.views, self._correlation.repeats
+        counts = np.bincount(views.points)
+        share = min((repeats - 1) / max(counts @ counts / counts.sum() - 1, 1e-9), 1.0)
+        rows = self._rows * np.sqrt(self._weights)[:, None, None]
+        pulls = equations.pulls_by_point(views.layout, rows, views.points)
+        return ((1 - share) * equations.information + share * pulls.T @ pulls) / repeats
 
     def _linearise(self, state: _State) -> tuple[Array, Array]:
         views, xyz = self.views, self.views.xyz
@@ -266,7 +283,7 @@ class Solver:
     def _measure_correlation(self, apply: bool = False) -> bool:
         """Measure it from the residuals. Returns whether it changed enough to solve again."""
         views, was = self.views, self._correlation
-        scaled = self._errors * np.sqrt(self._robust)[:, None]
+        scaled = self._rows[:, :, RESIDUAL] * np.sqrt(self._robust)[:, None]
         self._correlation = Correlation(
             _shared(views, scaled, self._absorbed), _repeats(views.points, scaled)
         )
@@ -275,7 +292,7 @@ class Solver:
         self._measured += 1
         again = not apply and self._measured < 4 and not 0.5 < change < 2
         if not again:
-            self._grams = self._grams / change
+            self._grams, self._weights = self._grams / change, self._weights / change
         return again
 
 
