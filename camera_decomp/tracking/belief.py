@@ -24,6 +24,7 @@ class Belief:
     covariance: Array
     unsure: Array
     learned: bool = False
+    allowances: list[Array] = field(default_factory=list, init=False, repr=False)  # see changes.py
     _shown: dict[bytes, "Belief"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod

@@ -15,7 +15,7 @@ from .noise import Residual
 from .parts import Part, default_sigmas
 
 SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause
-_SCREEN = 38.0
+_SCREEN = 45.0
 _PATIENCE = 5  # frames in a row that must agree on a change
 _KNOCK = 8.0  # how far a part may be knocked, and its slack, in its tolerances
 _PART_SLACK = 0.08
@@ -75,49 +75,96 @@ def slack(belief: Belief) -> Array:
     return extra
 
 
-class Misfit:
-    """Asks of each frame, to first order, which cause would explain it better than the model."""
+class Evidence(NamedTuple):
+    """What frames say of the model's vector, at the mean of `belief`."""
 
-    def __init__(self) -> None:
-        self._belief: Belief | None = None
-        self._anything = np.zeros(0)
+    belief: Belief
+    information: Array
+    gradient: Array
 
-    def likeliest(self, fit: Fit) -> Cause | None:
-        belief, noise = fit.problem.belief, fit.problem.noise
-        if belief is not self._belief:
-            self._belief = belief
-            self._anything = belief.covariance + sum(freedom(belief, c) for c in causes(belief))
-        usual = noise.variances(fit.count, fit.problem.sighting.pixel)
-        variance = min(usual.effective, fit.variance)
-        known = _gain(fit, belief.covariance, variance)
-        most = _gain(fit, self._anything, variance) - known
-        if most < _SCREEN:
-            return None
-        # Blur raises the noise too, so take it from what no cause would explain.
-        left = max(fit.squared_error - most * variance, 0.0)
-        spare = max(2 * fit.count - 12 - 5 * len(belief.model.parts), 0.0)
-        own = noise.variances(fit.count, fit.problem.sighting.pixel, Residual(0, 0, left, spare)).own
-        variance = usual.effective * (max(own / usual.own, 1) if noise.known else own / usual.own)
-        lenient = belief.covariance + slack(belief)
-        base = _gain(fit, lenient, variance)
-        if _gain(fit, self._anything, variance) - base < SURPRISING:
+    def scaled(self, factor: float) -> "Evidence":
+        return Evidence(self.belief, factor * self.information, factor * self.gradient)
+
+    def gain(self, covariance: Array) -> float:
+        """How far their chi-square falls when the model may move within `covariance`."""
+        system = self.information @ covariance
+        system.flat[:: len(system) + 1] += 1.0
+        return float(self.gradient @ covariance @ np.linalg.solve(system, self.gradient))
+
+    def likeliest(self) -> Cause | None:
+        """The cause that would explain them clearly better than the model does, to first order."""
+        lenient, anything = _allowances(self.belief)
+        base = self.gain(lenient)
+        if self.gain(anything) - base < SURPRISING:
             return None
         gains = {
-            cause: _gain(fit, lenient + freedom(belief, cause), variance) - base - cause.penalty
-            for cause in causes(belief)
+            cause: self.gain(lenient + freedom(self.belief, cause)) - base - cause.penalty
+            for cause in causes(self.belief)
         }
         best = max(gains, key=gains.__getitem__)
         return best if gains[best] > SURPRISING else None
 
 
-def _gain(fit: Fit, covariance: Array, variance: float) -> float:
-    """How far the frame's chi-square falls when the model may move within `covariance`."""
-    if variance == fit.variance and covariance is fit.problem.belief.covariance:
-        return float(fit.gradient @ fit.offset)
-    scale = fit.variance / variance
-    system = fit.information @ covariance * scale
-    system.flat[:: len(system) + 1] += 1.0
-    return float(fit.gradient @ covariance @ np.linalg.solve(system, fit.gradient)) * scale**2
+def _allowances(belief: Belief) -> tuple[Array, Array]:
+    """The belief's covariance with its slack, and with every cause freed."""
+    if not belief.allowances:
+        lenient = belief.covariance + slack(belief)
+        belief.allowances.extend([lenient, lenient + sum(freedom(belief, c) for c in causes(belief))])
+    return belief.allowances[0], belief.allowances[1]
+
+
+def cause_of(fit: Fit) -> Cause | None:
+    """Why one frame does not fit the model; None if it does."""
+    belief, noise, pixel = fit.problem.belief, fit.problem.noise, fit.problem.sighting.pixel
+    usual = noise.variances(fit.count, pixel)
+    excess = fit.squared_error / usual.effective + fit.strain - usual.own / usual.effective * (
+        2 * fit.count - 12 - 5 * len(belief.model.parts)
+    ) * 0.7
+    if noise.known and excess < _SCREEN:  # there is too little residual for any cause to gain much
+        return None
+    evidence = Evidence(belief, fit.information, fit.gradient).scaled(fit.variance)
+    rough = evidence.scaled(1 / min(usual.effective, fit.variance))
+    most = rough.gain(_allowances(belief)[1]) - rough.gain(belief.covariance)
+    if most < SURPRISING:
+        return None
+    # Blur raises the noise too, so take it from what no cause would explain.
+    left = max(fit.squared_error - most * min(usual.effective, fit.variance), 0.0)
+    spare = max(2 * fit.count - 12 - 5 * len(belief.model.parts), 0.0)
+    rise = noise.variances(fit.count, pixel, Residual(0, 0, left, spare)).own / usual.own
+    return evidence.scaled(1 / usual.effective / (max(rise, 1) if noise.known else rise)).likeliest()
+
+
+class Recent:
+    """The same test on the latest frames together, for a change that no one of them shows."""
+
+    _MEMORY, _EVERY = 0.85, 4
+
+    def __init__(self) -> None:
+        self._sum: Evidence | None = None
+        self._frames, self._weight = 0, 0.0
+
+    def add(self, fit: Fit, repeating_share: float) -> Cause | None:
+        belief, was = fit.problem.belief, self._sum
+        information, gradient = fit.information, fit.gradient
+        if was is None or (was.belief is not belief and not _alike(was.belief, belief)):
+            self._frames, self._weight = 0, 0.0
+        else:
+            past = was.gradient
+            if was.belief is not belief:
+                past = past - was.information @ (belief.model.vector - was.belief.model.vector)
+            information = information + self._MEMORY * was.information
+            gradient = gradient + self._MEMORY * past
+        self._sum = Evidence(belief, information, gradient)
+        self._frames, self._weight = self._frames + 1, 1 + self._MEMORY * self._weight
+        if self._frames < _PATIENCE or self._frames % self._EVERY:
+            return None
+        return self._sum.scaled(1 / (1 + repeating_share * (self._weight - 1))).likeliest()
+
+
+def _alike(one: Belief, other: Belief) -> bool:
+    """Whether two beliefs' vectors mean the same."""
+    same_lens = one.model.lens.model == other.model.lens.model
+    return same_lens and np.array_equal(one.model.parts.pivots, other.model.parts.pivots)
 
 
 class Suspects:

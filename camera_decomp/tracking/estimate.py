@@ -20,7 +20,7 @@ from .noise import INDEPENDENT_POINTS
 from .search import MAY_FLIP, settle_flip
 from .skew import measure_skew
 
-_LOOSE_FLAT_FOCAL = 0.05  # a flat view's errors stop being linear sooner
+_LOOSE_FLAT_FOCAL = 0.08  # a flat view's errors stop being linear sooner
 _UNUSUAL = 9.0  # times the usual variance
 _DOUBTS = {
     "zoom": "this frame does not fit the lens, as after a zoom or a refocus",

@@ -8,7 +8,7 @@ from ..geometry.arrays import Array
 from ..geometry.lens import Lens
 from . import changes, review
 from .belief import Belief
-from .changes import NEW_LENS, SKEWED, ZOOM, Cause, FocalDrift, Suspects
+from .changes import NEW_LENS, SKEWED, ZOOM, Cause, FocalDrift, Recent, Suspects
 from .fit import Fit
 from .keyframes import MOST_FRAMES, Burst, Keyframes
 from .lenses import Sensor
@@ -79,6 +79,8 @@ class Learner:
             self._start_afresh(fit.model.lens, found.prior)
         if found.cause is None and not self.young:
             cause = self._drifted(fit)
+            if cause == NEW_LENS and self._readout_s is None:  # more likely the shutter's doing
+                cause = None
         changed = cause is not None and self._change(cause, found)
         if found.cause is None or changed or (self.young and found.cause != SKEWED):
             self._gather(fit, in_a_row=gap_s < 0.25 and bool(fit.problem.sighting.velocities.any() or self._readout_s is None))
@@ -105,13 +107,14 @@ class Learner:
         self._burst: Burst | None = None
         self._review: Review | None = None
         self._unsolved = self._offered = self._reviewed = 0
-        self._drift, self.drift = FocalDrift(), 0.0
+        self._recent, self._drift, self.drift = Recent(), FocalDrift(), 0.0
 
     def _drifted(self, fit: Fit) -> Cause | None:
         share, sigmas = self._drift.add(fit, self._repeating_share)
         self.drift = share if sigmas > 2.7 else 0.0
         limit = changes.WRONG_FOCAL if self.calibrated else changes.NEW_FOCUS
-        return ZOOM if sigmas > 4.0 and abs(share) > limit else None
+        cause = self._recent.add(fit, self._repeating_share)
+        return cause or (ZOOM if sigmas > 4.0 and abs(share) > limit else None)
 
     def _change(self, cause: Cause, found: Finding) -> bool:
         """Free what the cause names, and keep the rest. Returns whether anything was let go."""

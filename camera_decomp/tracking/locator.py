@@ -15,7 +15,7 @@ from ..geometry.resection import Resection, resect_view
 from ..geometry.view import View
 from . import changes, search
 from .belief import Belief
-from .changes import NEW_LENS, SKEWED, ZOOM, Cause, Misfit
+from .changes import NEW_LENS, SKEWED, ZOOM, Cause
 from .fit import Fit, Problem, adjust
 from .lenses import Sensor
 from .model import CAMERA, LENS, READOUT, SKEW, Pose, Prior
@@ -27,6 +27,7 @@ from .sighting import Sighting
 _ROUGH = 4.0  # in gates: room for points that are clicked by hand, or for a lens that is far out
 _LOOSE = 0.05  # a focal length this unsure is also tried at half and at twice its value
 _FISHEYE_PENALTY = 10.0
+_FEWEST_TO_BLAME = 12
 _GROSS = 25.0  # times the squared error
 
 
@@ -58,7 +59,6 @@ class Locator:
 
     def __init__(self, sensor: Sensor, motion: Motion | None) -> None:
         self.noise, self._sensor, self._motion = Noise(), sensor, motion
-        self._misfit = Misfit()
         self._last: tuple[Array, Array] | None = None
         self._share = 1.0
 
@@ -76,8 +76,8 @@ class Locator:
         if self._motion is not None:
             self._motion.remember(sighting, stamp, fit.inliers)
 
-    def locate(self, view: View, sighting: Sighting, belief: Belief, stamp: float) -> Finding:
-        """Raises NoConsensusError if no camera fits."""
+    def locate(self, view: View, sighting: Sighting, belief: Belief, stamp: float, hold: bool) -> Finding:
+        """With `hold`, no cause is looked for. Raises NoConsensusError if no camera fits."""
         if self._motion is not None:
             sighting = self._motion.timed(sighting, stamp, bool(belief.model.readout_s))
         hunt = _Hunt(view, Problem(sighting, belief, self.noise), self._motion, stamp)
@@ -85,11 +85,17 @@ class Locator:
         found = None if self._last is None else hunt.near(Pose.at(view.origin, *self._last))
         if found is None or found.fit.count < max(enough, 0.45 * len(sighting)):
             found = _best(found, hunt.anywhere(hunt.problem.belief))
+        # A few points of unknown noise fit any lens a little better, which proves nothing.
+        few = len(sighting) < _FEWEST_TO_BLAME and not self.noise.known
+        if hold or (few and belief.focal_sigma < _LOOSE):
+            if found is None:
+                raise no_consensus(0, len(sighting))
+            return found
         if found is None or found.fit.count < enough or self._is_poor(found.fit):
             found = self._rescue(hunt, found)
             if found.cause is not None:
                 return found
-        cause = self._misfit.likeliest(found.fit)
+        cause = changes.cause_of(found.fit)
         if cause is not None:
             with suppress(*NO_FIT):
                 freed = hunt.under(_freed(hunt.problem.belief, cause))

@@ -90,6 +90,8 @@ class Noise:
         else:
             usual = (ASSUMED_PX * pixel) ** 2
             weight = ASSUMED_WEIGHT / (1 + (now.rough_freedom / 10) ** 2)
+            if now.rough > usual * now.rough_freedom > 0:  # a detector's noise is no guide to clicks
+                usual = now.rough / now.rough_freedom * (1 + 8 / now.rough_freedom)
         freedom = now.rough_freedom + weight
         # Widened as Student's t is, since a variance from few residuals is itself unsure.
         rough = (now.rough + weight * usual) / freedom * (1 + 2 / freedom)

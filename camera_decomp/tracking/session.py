@@ -42,6 +42,7 @@ class Session:
         motion = None if readout_s is None or image_size is None else Motion(image_size[1])
         self.learner = Learner(sensor, calibration, trusted, readout_s)
         self._locator, self._calibration = Locator(sensor, motion), calibration
+        self.hold = False  # whether to look for no change, and learn nothing
         self._stamp: float | None = None
         self._described: tuple[Belief, TargetStatus] | None = None
 
@@ -57,15 +58,15 @@ class Session:
         if not 0 <= gap_s < _RECENT_S:
             locator.forget()
         sighting = Sighting.still(view.world, view.uv, ids, view.pixel, view.origin)
-        found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp)
+        found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold)
         report = Report(found, view, self._calibration if learner.calibrated else None)
         was_unsure = learner.young or found.cause is not None
         if found.cause is None:
             found = replace(found, fit=report.fit)
-        if learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S) and was_unsure:
+        if not self.hold and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S) and was_unsure:
             with suppress(*NO_FIT):  # the model has moved far enough to be worth asking again
                 locator.start_from(found.fit)
-                found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp)
+                found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold)
                 report = Report(found, view, self._calibration if learner.calibrated else None)
         self._stamp = stamp
         try:

@@ -20,6 +20,9 @@ _POOLED_WEIGHT = 10.0  # degrees of freedom for which the other views speak of o
 _SETTLED = 0.3  # a step that promises less chi-square than this is the last
 _LONGEST_STEP = 0.5  # radians, or in the logarithm of the focal length
 _UNDETERMINED_PX = 1e6
+# Errors that return also go together between points, in ways that residuals cannot show. This much
+# of the worst case is allowed for: it is what keeps real recordings inside their stated regions.
+_TOGETHER = 0.6
 
 
 class Views:
@@ -161,7 +164,16 @@ class Solver:
             self._base_cost = self._cost(self._base, squares)
             self._grams = self.views.layout.grams(rows, self._weights * seen)
             self._damping = self._damping / 10 if self._damping > 1e-6 else 0.0
+            self._patient = True
+        elif self._patient and seen.all():
+            # A full step along a curved valley climbs its side, and the next comes back down.
+            best = self._base, self._grams
+            self._base, self._grams = self._now, self.views.layout.grams(rows, self._weights)
+            self._propose()
+            (self._base, self._grams), self._patient, self._trust_step = best, False, False
+            return self._steps_left <= 0
         else:
+            self._patient = True
             self._damping = max(10 * self._damping, 1e-5)
         settled = self._propose() < _SETTLED or self._damping > 1e3
         if settled and self._steps_left > 0 and self._measure_correlation():
@@ -214,7 +226,8 @@ class Solver:
         share = min((repeats - 1) / max(counts @ counts / counts.sum() - 1, 1e-9), 1.0)
         rows = self._rows * np.sqrt(self._weights)[:, None, None]
         pulls = equations.pulls_by_point(views.layout, rows, views.points)
-        return ((1 - share) * equations.information + share * pulls.T @ pulls) / repeats
+        alone = ((1 - share) * equations.information + share * pulls.T @ pulls) / repeats
+        return alone + _TOGETHER * (equations.information - alone)
 
     def _linearise(self, state: _State) -> tuple[Array, Array]:
         views, xyz = self.views, self.views.xyz
@@ -274,11 +287,26 @@ class Solver:
         own = equations.own_steps(step)
         longest = max(np.abs(step[:2]).max(), np.median(np.abs(own[:, :3]).max(axis=1)))
         share = _LONGEST_STEP / max(longest, _LONGEST_STEP)
-        own *= np.minimum(share, _LONGEST_STEP / (np.abs(own[:, :3]).max(axis=1) + 1e-300))[:, None]
-        self._now = _State(
-            base.model.moved(share * step), base.poses.moved(own), base.sways + own[:, 6:]
-        )
+        own *= share
+        model = base.model.moved(share * step)
+        self._now = _State(model, self._carried(base, model, own), base.sways + own[:, 6:])
         return float(step[free] @ gradient) + equations.pose_gain
+
+    def _carried(self, base: _State, model: Model, own: Array) -> Pose:
+        """The poses after their steps, taken about where each view's parts go.
+
+        Along a chain of tags a small bend moves the far end by metres, and its views with it.
+        """
+        views, (R, t), own = self.views, base.poses, own[:, :6].copy()
+        before = after = np.zeros((len(t), 3, 1))
+        if views.mounting is not None:
+            slots = views.mounting.slots
+            shifts = (m.terms[slots, 3:6] * (slots >= 0)[:, None] for m in (base.model, model))
+            before, after = ((views.sums(s) / views.counts[:, None])[:, :, None] for s in shifts)
+        own[:, 3:] += (R @ (after - before))[:, :, 0]
+        own *= np.minimum(1, _LONGEST_STEP / (np.abs(own[:, :3]).max(axis=1) + 1e-300))[:, None]
+        R, t = Pose(R, t + (R @ before)[:, :, 0]).moved(own)
+        return Pose(R, t - (R @ after)[:, :, 0])
 
     def _measure_correlation(self, apply: bool = False) -> bool:
         """Measure it from the residuals. Returns whether it changed enough to solve again."""

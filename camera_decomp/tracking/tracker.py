@@ -47,6 +47,8 @@ class Tracker:
     Attributes:
         part_count: how many parts the target has, if that is known. While some have not been
             seen, the covariance then allows for their share in where the world is.
+        hold_lens: set before the first frame to solve for the pose alone, under a calibration
+            that is never questioned.
     """
 
     def __init__(
@@ -64,7 +66,7 @@ class Tracker:
             raise MalformedInputError(f"intrinsics must be one of {', '.join(INTRINSICS_MODES)}")
         if calibration is not None and not isinstance(calibration, Calibration):
             raise MalformedInputError("calibration must be a Calibration: see load_calibration")
-        self.max_relative_sigma, self.part_count = max_relative_sigma, 0
+        self.max_relative_sigma, self.part_count, self.hold_lens = max_relative_sigma, 0, False
         self._intrinsics, self._rectified = intrinsics, rectified
         self._learn_target, self._learn_shutter = learn_target, learn_shutter
         self._cropped = calibration is not None and any(calibration.roi)
@@ -161,8 +163,11 @@ class Tracker:
         if self._learn_shutter and self._image_size is not None:
             saved = self._given.readout_s if self._given and self._lens is not None else None
             readout_s = saved or 0.0
-        trusted = self._implausible is None
-        return Session(self._image_size, view, self._lens, trusted, readout_s)
+        hold = self.hold_lens and self._lens is not None
+        trusted = hold or self._implausible is None
+        session = Session(self._image_size, view, self._lens, trusted, readout_s)
+        session.hold = hold
+        return session
 
     @property
     def image_size(self) -> tuple[int, int] | None:
