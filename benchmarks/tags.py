@@ -38,7 +38,7 @@ def in_pans(kind) -> list[str]:
 
 
 def from_afar(kind) -> list[str]:
-    """Tags found in shrunk photographs, and their corners against the detector's own at full size."""
+    """Tags found in shrunk photographs, and their corners against its own at full size."""
     (target, lens), cells = field(), []
     photographs = pictures("data/frc-2024")
     wholes = [kind(target, lens.K, lens.D).tags(gray) for gray in photographs]
@@ -57,7 +57,7 @@ def from_afar(kind) -> list[str]:
 
 def frames_to_pick_up() -> list[int]:
     """Each tag that has others beside it is painted out, and comes back at each of five moments."""
-    (target, lens), waits = field(), []
+    target, waits = field()[0], []
     for photograph in pictures("data/frc-2024"):
         tags = Ours(target).tags(photograph)
         for tag_id, quad in tags.items() if len(tags) > 1 else ():

@@ -107,8 +107,12 @@ class BoardFollower:
             pixels = board_pixels(track.board, camera, gray.shape)
             if pixels is not None and isinstance(track, CodedTrack):
                 with suppress(np.linalg.LinAlgError):
-                    track.place(track.board.corner_grid, pixels)
-                    self._retry(gray, track, None, track.realign(gray))
+                    # The place is rough where the target is not built as drawn.
+                    for find in (track.realign, track.search_head_on, lambda _: True):
+                        if 2 * self._found(track) < track.count:
+                            frames = track.frames
+                            track.place(track.board.corner_grid, pixels)
+                            self._retry(gray, track, frames, find(gray))
 
     def orient(self, others: list[Piece], shape: tuple[int, ...]) -> None:
         """Turn the chessboards that look the same when turned, so that one camera sees them all."""
@@ -168,34 +172,40 @@ def _total(corners: Corners) -> int:
     return sum(int(np.count_nonzero(found)) for _, found in corners.values())
 
 
-def _settle(gray: Gray, tracks: list[BoardTrack], enough: int | None = None) -> Corners:
-    """Measure the placed boards' corners, and again from there while that finds more."""
-    enough = enough or sum(track.count for track in tracks)
-    corners: Corners = {}
-    for _ in range(6):
-        count = _total(corners)
-        corners = _measure(gray, tracks)
-        tracks = list(corners)
+def _settle(gray: Gray, tracks: list[BoardTrack], had: int = 0) -> Corners:
+    """Measure the placed boards' corners, and again from there while that finds more.
+
+    Boards that are being followed `had` so many in the last frame, which is then enough.
+    """
+    enough, starts = had or sum(track.count for track in tracks), [t.frames for t in tracks]
+    corners = _measure(gray, tracks, near=True) if had else {}
+    if _total(corners) < KEPT_SHARE * enough or len(corners) < len(tracks):
+        for track, frames in zip(tracks, starts):
+            track.frames = frames
+        corners = _measure(gray, tracks, near=False)
+    count = 0
+    for _ in range(5):
         if not count < _total(corners) < enough:
             break
+        count, corners = _total(corners), _measure(gray, list(corners), near=True)
     return corners
 
 
-def _measure(gray: Gray, tracks: list[BoardTrack]) -> Corners:
+def _measure(gray: Gray, tracks: list[BoardTrack], near: bool) -> Corners:
     """One pass. A board none of whose corners can be vouched for is marked as lost."""
     windows = [t.frames[: t.count] * (t.reach, t.reach, 1) for t in tracks if t.frames is not None]
     if not windows:
         return {}
     polarity = np.concatenate([track.polarity for track in tracks])
-    all_uv, all_found = saddles.refine(gray, np.concatenate(windows), polarity)
+    all_uv, all_found, streaked = saddles.refine(gray, np.concatenate(windows), polarity, near)
     corners, start = {}, 0
     for track in tracks:
-        uv, found = all_uv[start : start + track.count], all_found[start : start + track.count]
-        start += track.count
+        own = slice(start, start + track.count)
+        uv, found, start = all_uv[own], all_found[own], own.stop
         with suppress(np.linalg.LinAlgError):
             if found.any():
-                track.follow(uv, found)
-                found = track.vouched(gray, found)
+                found = track.vouched(gray, track.follow(uv, found))
+                track.sharp &= np.count_nonzero(streaked[own] & found) < track.count / 4
                 if np.count_nonzero(found) >= 2:
                     corners[track] = uv, found
         if track not in corners:

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.linear import solve
-from . import aruco, saddles, smear
+from . import aruco, saddles, search, smear
 from .detection import Key
 from .images import Gray
 from .patterns import Board, CodedPattern, Pattern
 
 _LEGIBLE, _CLEAR = 0.6, 0.85  # correlations of a marker with a code
-_TEXELS, _STRAY = 8, 12  # to a square; and how many of them a board is sought from its place
+_STRAY_PX = 0.8
+_TEXELS, _SLIDE = 8, 12  # to a square; and how many of them a board is sought from its place
 
 
 class BoardTrack:
@@ -31,11 +32,12 @@ class BoardTrack:
         self.board, self.reach = board, reach
         self.frames: Array | None = None
         self.count = len(board.corner_grid)
-        self.sharp = True  # whether its markers last read clearly
+        self.sharp = True  # whether its corners and markers were last free of blur
         self.polarity = -board.polarity if board.inverted else board.polarity
         grid = np.vstack([board.corner_grid, sites])
         self._sites = np.column_stack([grid, np.ones(len(grid))])
         self._nearness = _nearness(grid, board.corner_grid)
+        self._smooth = _polynomials(board.corner_grid)
 
     def place(self, grid: Array, uv: Array) -> None:
         """Start from four or more points of the board, in grid coordinates, and their pixels."""
@@ -44,17 +46,39 @@ class BoardTrack:
             np.column_stack([grid, weights]), uv, weights, _nearness(self._sites[:, :2], grid)
         )
 
-    def follow(self, uv: Array, found: Mask) -> None:
-        """Move to the corners that were found. The others keep a slight hold on their places, so
-        that a single row of corners cannot fold the board."""
+    def follow(self, uv: Array, found: Mask) -> Mask:
+        """Move to the corners that were found, and return those that are in line with the rest.
+
+        The others keep a slight hold on their places, so that one row cannot fold the board.
+        """
         assert self.frames is not None
         before = self.frames[: self.count, :, 2]
-        carried = before + (uv[found] - before[found]).sum(axis=0) / np.count_nonzero(found)
-        anchors = np.where(found[:, None], uv, carried)
-        self._fit(self._sites[: self.count], anchors, np.where(found, 1.0, 0.01), self._nearness)
+        for _ in range(3):
+            weights, anchors = np.ones(self.count), uv
+            if not found.all():
+                carried = before + (uv[found] - before[found]).mean(axis=0)
+                weights, anchors = np.where(found, 1.0, 0.01), np.where(found[:, None], uv, carried)
+            misses = self._fit(self._sites[: self.count], anchors, weights, self._nearness)
+            # A lens bends the board smoothly; a false corner stands out from that.
+            smooth = self._smooth * weights[:, None]
+            bend = smooth.T @ misses
+            if anchors is not uv:
+                bend = np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(len(bend)), bend)
+            apart = np.hypot(*(misses - smooth @ bend).T) * found
+            if (most := apart.max()) < _STRAY_PX:
+                break
+            square_px = np.abs(before[0] - before[1]).max()
+            strays = apart > max(0.6 * most, 4 * np.median(apart[found]), 0.02 * square_px)
+            if not strays.any():
+                break
+            found = found & ~strays
+        return found
 
-    def _fit(self, grid: Array, uv: Array, weights: Array, nearness: Array) -> None:
-        """A homography, bent to the nearest points to make up for the lens."""
+    def _fit(self, grid: Array, uv: Array, weights: Array, nearness: Array) -> Array:
+        """A homography, bent to the nearest points to make up for the lens.
+
+        Returns how far the points are from the homography alone, times their weights.
+        """
         middle = uv[0]
         local = uv - middle
         weighted = grid * weights[:, None]
@@ -72,6 +96,7 @@ class BoardTrack:
         frames[:, :, :2] = (H[:2, :2] - sites[:, :, None] * H[2, :2]) / rays[:, 2:, None]
         frames[:, :, 2] = middle + sites + nearness @ misses / (nearness @ weights)[:, None]
         self.frames = frames
+        return misses
 
     def realign(self, gray: Gray) -> bool:
         """Move to where the print is, if that can be told from nearby."""
@@ -130,23 +155,43 @@ class CodedTrack(BoardTrack):
 
     def realign(self, gray: Gray) -> bool:
         """Slide the whole print over the image, which works where no one marker can be found."""
-        assert self.frames is not None
-        grid = self.board.corner_grid
-        texels = grid * _TEXELS + _STRAY - 0.5
-        H = cv2.findHomography(texels, self.frames[: self.count, :, 2].copy())[0]
-        if H is None:
+        if (seen := self._head_on(gray, _TEXELS, _SLIDE)) is None:
             return False
-        size = [side + 2 * _STRAY for side in self._picture.shape[::-1]]
-        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-        view = cv2.warpPerspective(gray, H, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        (view, H), grid = seen, self.board.corner_grid
+        texels = grid * _TEXELS + _SLIDE - 0.5
         _, likeness, _, best = cv2.minMaxLoc(
             cv2.matchTemplate(view, self._picture, cv2.TM_CCOEFF_NORMED)
         )
         if likeness > 0.25:
             with suppress(np.linalg.LinAlgError):
-                self.place(grid, cv2.perspectiveTransform((texels + best - _STRAY)[None], H)[0])
+                self.place(grid, cv2.perspectiveTransform((texels + best - _SLIDE)[None], H)[0])
                 return True
         return False
+
+    def search_head_on(self, gray: Gray) -> bool:
+        """Search for its markers with the slant taken out, which needs only a rough place."""
+        texels = int(
+            4 * len(self.board.marker_cells(self.board.first_id)) / self.board.marker_share
+        )
+        if (seen := self._head_on(gray, texels, 2 * texels)) is None:
+            return False
+        (view, H), style = seen, self.board.style
+        found = search.find_markers(view, style, search.FULL[0])
+        series = aruco.series(style.family)
+        return self.place_by_markers(
+            {(series, i): cv2.perspectiveTransform(quad[None], H)[0] for i, quad in found}
+        )
+
+    def _head_on(self, gray: Gray, texels: int, margin: int) -> tuple[Any, Array] | None:
+        """The board's place seen from straight ahead, and the homography from that to the image."""
+        assert self.frames is not None
+        corners = self.board.corner_grid * texels + margin - 0.5
+        H = cv2.findHomography(corners, self.frames[: self.count, :, 2].copy())[0]
+        if H is None:
+            return None
+        size = [side * texels + 2 * margin for side in (self.board.columns, self.board.rows)]
+        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+        return cv2.warpPerspective(gray, H, size, flags=flags, borderMode=cv2.BORDER_REPLICATE), H
 
     @cached_property
     def _picture(self) -> Any:
@@ -162,8 +207,7 @@ class CodedTrack(BoardTrack):
         if matched is None or matched[1].sum() < 4:
             return None
         with suppress(np.linalg.LinAlgError):
-            self.follow(*matched)
-            return matched
+            return matched[0], self.follow(*matched)
         return None
 
     @cached_property
@@ -196,6 +240,15 @@ class CodedTrack(BoardTrack):
 def _code(board: CodedPattern, marker_id: int) -> Array:
     inner = slice(board.border, -board.border)
     return board.marker_cells(marker_id)[inner, inner] != board.inverted
+
+
+def _polynomials(grid: Array) -> Array:
+    """An orthonormal basis (N, M) of smooth functions of the grid, with M well under N."""
+    degree = min(int(np.sqrt(len(grid))) - 2, 5)
+    x, y = (grid / grid.max(axis=0) - 0.5).T
+    powers = [x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)]
+    basis, sizes, _ = np.linalg.svd(np.column_stack(powers), full_matrices=False)
+    return basis[:, sizes > 1e-9]
 
 
 def _nearness(sites: Array, anchors: Array) -> Array:

@@ -11,7 +11,6 @@ from .images import Gray
 from .patterns import Chessboard
 
 _REACH = 0.4  # of a square: the outer ones are often cut short
-_MOST_MISS = 0.08  # of a square
 
 
 class ChessTrack(BoardTrack):
@@ -38,10 +37,6 @@ class ChessTrack(BoardTrack):
             if order.shape == index.shape
             and board.polarity[order[0, 0]] * (-1) ** turns == board.polarity[0]
         ]
-        # A cubic follows any lens, but not one corner's stray.
-        degrees = np.minimum(np.array(index.shape[::-1]) - 2, 3)
-        x, y = (2 * board.corner_grid / (board.columns, board.rows) - 1).T
-        self._smooth = np.polynomial.polynomial.polyvander2d(x, y, np.maximum(degrees, 2))
         self.oriented = False
         self._heading = np.array([1.0, 0.0])  # of its rows in the image, when it was last seen
         self._held = [True] * 4  # which edges were found in the last frame
@@ -76,7 +71,6 @@ class ChessTrack(BoardTrack):
     def vouched(self, gray: Gray, found: Mask) -> Mask:
         """None after a slip, which puts the corners along one edge off the board."""
         assert self.frames is not None
-        found = self._in_line(found)
         held = [bool(found[edge].sum() >= 2) for edge in self._edges]
         for one, other in ((0, 1), (2, 3)):
             side = one if held[one] else other
@@ -84,19 +78,6 @@ class ChessTrack(BoardTrack):
             if not (both or (held[side] and self._held[side] and self._ends_at(gray, side, found))):
                 return np.zeros(self.count, bool)
         self._held, self._heading = held, self.frames[self.count // 2, :, 0].copy()
-        return found
-
-    def _in_line(self, found: Mask) -> Mask:
-        """Leaves out what looks like a corner on something that hides the board."""
-        assert self.frames is not None
-        uv, found = self.frames[: self.count, :, 2], found.copy()
-        square_px = np.linalg.norm(self.frames[: self.count, :, :2], axis=1).max(axis=1)
-        while found.any():
-            terms = np.linalg.lstsq(self._smooth[found], uv[found], rcond=1e-6)[0]
-            misses = np.linalg.norm(self._smooth @ terms - uv, axis=1) / square_px * found
-            if not misses.max() > _MOST_MISS:
-                break
-            found[misses > 0.8 * misses.max()] = False
         return found
 
     def _ends_at(self, gray: Gray, side: int, found: Mask) -> bool:

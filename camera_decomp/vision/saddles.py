@@ -50,32 +50,40 @@ def sample(gray: Gray, frames: Array, offsets: Any) -> Any:
     return patches.astype(np.float32)
 
 
-def refine(gray: Gray, windows: Array, polarity: Array) -> tuple[Array, Mask]:
-    """Find the corners near N guesses. Returns their pixels, and which really are such corners.
+def refine(
+    gray: Gray, windows: Array, polarity: Array, near: bool = False
+) -> tuple[Array, Mask, Mask]:
+    """Find the corners near N guesses.
+
+    Returns their pixels, which really are such corners, and which are blurred along one direction.
 
     Args:
         windows: (N, 2, 3). The columns are the reach along the board's two axes, within which the
             print is symmetric, and the guess. A corner up to about 2/3 of the reach off is found.
         polarity: (N,) 1 where the square to the lower right is white, else -1.
+        near: the guesses are within a few pixels, where the wide first look does more harm than good.
     """
     frames = windows.copy()
     reach = np.hypot(frames[:, 0, :2], frames[:, 1, :2])[:, None]
     # Each pass places the corner to about a sample's spacing, so a wide window narrows in stages.
     limits = [np.inf] * 2 + [px for px in _STAGES_PX if 1.25 * px < reach.max()]
-    for limit in limits:
+    for limit in () if near else limits:
         frames[:, :, :2] = windows[:, :, :2] * np.minimum(limit / reach, 1)
         moments = sample(gray, frames, _OFFSETS) @ _MOMENTS * polarity[:, None]
         ratio = moments[:, :2] / np.maximum(moments[:, 2:], 1.0)
         _shift(frames, ratio / (1 + np.abs(ratio)))
 
     frames[:, :, :2] = windows[:, :, :2] * np.minimum(_FINE_REACH_PX / reach, 1)
+    gain, last = np.full(len(frames), 0.9), np.zeros((2, len(frames)))
     for attempt in range(7):
         patches = sample(gray, frames, _OFFSETS)
         terms = (patches @ _SYMMETRY).reshape(len(frames), 3, -1)
         xx, xy, xd, _, yy, yd, _, _, dd = (terms @ terms.swapaxes(1, 2)).reshape(-1, 9).T
         step = np.array([xy * yd - yy * xd, xy * xd - xx * yd]) / (xx * yy - xy * xy + 1e-3)
-        # An edge sharper than the samples' spacing makes the full step overshoot.
-        _shift(frames, step.T.clip(-0.4, 0.4) * (1.0 if attempt < 2 else 0.6))
+        # Sharp edges make a step overshoot, and noise makes it fall short: the last shows which.
+        left = (step * last).sum(axis=0) / ((last * last).sum(axis=0) + 1e-6)
+        gain, last = np.minimum(np.maximum(gain / np.maximum(1 - left, 0.6), 0.5), 1.5), step
+        _shift(frames, np.minimum(np.maximum(step * gain, -0.4), 0.4).T)
         contrast = patches @ _MOMENTS[:, 2] * polarity
         moved = np.abs(step).max(axis=0)
         if attempt and not ((moved > 0.015) & (contrast > _LEAST_CONTRAST)).any():
@@ -86,7 +94,10 @@ def refine(gray: Gray, windows: Array, polarity: Array) -> tuple[Array, Mask]:
     inside = within(gray, uv, margin)
     asymmetry = dd + xd * step[0] + yd * step[1]
     symmetric = asymmetry < _MOST_ASYMMETRY * (2 * contrast) ** 2
-    return uv, inside & symmetric & (contrast > _LEAST_CONTRAST) & (moved < 0.03)
+    # The tip of one white square, with the other hidden, would pass for a corner in uneven light.
+    symmetric &= np.abs(patches @ _MOMENTS[:, :2]).sum(axis=1) < contrast
+    found = inside & symmetric & (contrast > _LEAST_CONTRAST) & (moved < 0.03)
+    return uv, found, xx * yy - xy * xy < 0.1 * (xx + yy) ** 2
 
 
 def within(gray: Gray, uv: Array, margin_px: Any) -> Mask:
