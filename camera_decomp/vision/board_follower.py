@@ -66,13 +66,15 @@ class BoardFollower:
 
     def follow(self, gray: Gray) -> None:
         """Move to the next frame."""
+        self._shaken, self._moving = set(), False
+        if not self.corners:
+            return
         had = {track: np.count_nonzero(found) for track, (_, found) in self.corners.items()}
         now = {track: track.frames for track in self.corners if track.frames is not None}
         guesses = {track: 2 * at - self._before.get(track, at) for track, at in now.items()}
         for track, frames in guesses.items():
             track.frames = frames
         self._before, self.corners = now, _settle(gray, list(now), self.count)
-        self._shaken = set()
         self._moving = any(_moved_squares(now[t], guesses[t]) > _BLURRING for t in now)
         for track, count in had.items():
             if self._moving and track in self.corners and not track.sharp:
@@ -205,7 +207,7 @@ def _measure(gray: Gray, tracks: list[BoardTrack], near: bool) -> Corners:
         with suppress(np.linalg.LinAlgError):
             if found.any():
                 found = track.vouched(gray, track.follow(uv, found))
-                track.sharp &= np.count_nonzero(streaked[own] & found) < track.count / 4
+                track.sharp &= bool(np.count_nonzero(streaked[own] & found) < track.count / 4)
                 if np.count_nonzero(found) >= 2:
                     corners[track] = uv, found
         if track not in corners:

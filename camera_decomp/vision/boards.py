@@ -54,7 +54,8 @@ class BoardTrack:
         assert self.frames is not None
         before = self.frames[: self.count, :, 2]
         for _ in range(3):
-            weights, anchors = np.ones(self.count), uv
+            weights: Array = np.ones(self.count)
+            anchors = uv
             if not found.all():
                 carried = before + (uv[found] - before[found]).mean(axis=0)
                 weights, anchors = np.where(found, 1.0, 0.01), np.where(found[:, None], uv, carried)

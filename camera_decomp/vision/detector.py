@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from typing import Any
 
-import cv2
 import numpy as np
 
 from ..geometry.arrays import Array
@@ -188,17 +187,3 @@ class Detector:
     def _rough_camera(self, gray: Gray) -> tuple[RoughCamera | None, Array]:
         xyz, uv = self._catalogue.detection(self._pieces())
         return rough_camera(xyz, uv, gray.shape, free=len(self._boards.corners) > 1), uv
-
-
-def annotate(gray: Gray, detection: Detection) -> Gray:
-    """A BGR copy of the image, with the detected corners ringed and counted."""
-    picture = cv2.cvtColor(gray, cv2.COLOR_GRAY2BGR)
-    unit, green, red = max(gray.shape[1] // 640, 1), (0, 220, 0), (0, 0, 255)
-    for u, v in np.rint(detection.uv).astype(int).tolist():
-        cv2.circle(picture, (u, v), 4 * unit, green, unit, cv2.LINE_AA)
-    count = len(detection.uv)
-    label, colour = (f"{count} corners", green) if count else ("target not found", red)
-    cv2.putText(
-        picture, label, (8 * unit, 22 * unit), cv2.FONT_HERSHEY_SIMPLEX, 0.6 * unit, colour, unit
-    )
-    return np.asarray(picture, dtype=np.uint8)

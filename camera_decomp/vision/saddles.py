@@ -61,7 +61,7 @@ def refine(
         windows: (N, 2, 3). The columns are the reach along the board's two axes, within which the
             print is symmetric, and the guess. A corner up to about 2/3 of the reach off is found.
         polarity: (N,) 1 where the square to the lower right is white, else -1.
-        near: the guesses are within a few pixels, where the wide first look does more harm than good.
+        near: the guesses are within a few pixels, where a wide first look would do harm.
     """
     frames = windows.copy()
     reach = np.hypot(frames[:, 0, :2], frames[:, 1, :2])[:, None]
