@@ -104,7 +104,7 @@ def tag_map(file: str, target: Target, path: Array) -> None:
             plan.annotate(label, center[:2], (4, 4), textcoords="offset points", fontsize=7)
         plan.set(xlabel="x (m)", ylabel="y (m)")
         plan.axis("equal")
-        figure.legend(loc="lower left", markerscale=4, frameon=False)
+        plan.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), markerscale=4, frameon=False)
         figure.colorbar(dots, ax=plan, label="position σ (mm)", shrink=0.7)
         space = figure.add_subplot(1, 2, 2, projection="3d")
         space.plot(*path.T, ".", color="0.7", markersize=2)

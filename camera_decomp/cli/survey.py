@@ -159,15 +159,12 @@ def run(arguments: argparse.Namespace) -> int:
     note(f"Wrote {len(found.target.markers)} tags to {arguments.output}.")
     if arguments.plot:
         plots.tag_map(arguments.plot, found.target, found.path)
-    loose = found.focal_sigma > _LOOSE_FOCAL
-    if loose:
+    if found.focal_sigma > _LOOSE_FOCAL:
         note(
             f"warning: the views cannot fix the lens well (focal length +- {found.focal_sigma:.1%})"
             "; the sigmas allow for that. Add close, slanting views, or give --calibration"
         )
     if arguments.save_calibration:
-        if loose:
-            raise CameraDecompError("the lens is too unsure to save as a calibration")
         save_calibration(arguments.save_calibration, found.calibration)
         if not (reader.size or calibration):
             note("warning: the calibration's image size is a guess: give --image-size")

@@ -1,9 +1,9 @@
 """Which sightings are of one physical tag. An id alone does not prove it.
 
-Sightings of an id form a cluster when they share a link, or follow each other in a video. A misread
-is then a cluster of its own, and an id that was printed twice has two large ones. Clusters of one
-id are joined unless the layout puts them in different places. Those nearest in time go first: a
-wrong join could make right ones look wrong, and a camera cannot leap across a building.
+Sightings of an id form a cluster when they share a sound link, or follow each other in a video. A
+misread is then a cluster of its own, and an id that was printed twice has two large ones. Clusters
+of one id are joined unless the layout puts them in different places. Those nearest in time go
+first: a wrong join could make right ones look wrong, and a camera cannot leap across a building.
 """
 
 import math
@@ -23,6 +23,7 @@ from .sightings import Sightings, successors
 _DRIFT, _TURN_RAD, _TURN_RAD_PER_ROOT_M = 0.25, math.radians(35), math.radians(5)
 _OUTNUMBERED = 4  # times as many sightings, for one id to be believed over another in its place
 _TRACKED_STEP_S, _UNBROKEN_S = 0.6, 3.0
+_FEWEST_PAIRS, _PAIR_SHARE = 3, 0.03
 _REAL_COUNT, _REAL_SHARE = 5, 0.05  # a second place with this many sightings is no misread
 
 
@@ -42,8 +43,13 @@ def identify(seen: Sightings, links: list[Link], stamps_s: Array, sizes_m: Array
     """`stamps_s` is each frame's time, and `sizes_m` each part's side."""
     following = successors(seen, stamps_s, _TRACKED_STEP_S)
     same = [np.column_stack([np.arange(len(seen)), following])[following >= 0]]
+    sighted = np.bincount(seen.part)
     for link in links:
-        same += [np.column_stack([side[:-1], side[1:]]) for side in link.pairs.T]
+        # Two misreads can agree by chance, which would tie their real neighbours together.
+        if len(link.pairs) >= max(
+            _FEWEST_PAIRS, _PAIR_SHARE * sighted[seen.part[link.pairs[0]]].min()
+        ):
+            same += [np.column_stack([side[:-1], side[1:]]) for side in link.pairs.T]
     cluster = components(len(seen), np.vstack(same))
     count = np.bincount(cluster)
     part = seen.part[np.unique(cluster, return_index=True)[1]]

@@ -1,5 +1,6 @@
 """First poses for all tags at once, from their links, so that loops close before the solve."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -40,12 +41,11 @@ def lay_out(links: list[Link], node: Array, count: int) -> Layout:
     """
     ends, kept, weights = [], [], []
     for link in links:
-        nodes = node[link.pairs]
-        nodes = nodes[(nodes >= 0).all(axis=1)]
-        if len(nodes):
-            ends.append(nodes[0])
-            kept.append(link)
-            weights.append(min(len(nodes), _ENOUGH_PAIRS))
+        for pair, pairs in Counter(zip(*node[link.pairs].T.tolist())).items():
+            if min(pair) >= 0:
+                ends.append(pair)
+                kept.append(link)
+                weights.append(min(pairs, _ENOUGH_PAIRS))
     a, b = np.reshape(ends, (-1, 2)).astype(int).T
     R_ab = np.reshape([link.R for link in kept], (-1, 3, 3))
     t_ab = np.reshape([link.t for link in kept], (-1, 3))

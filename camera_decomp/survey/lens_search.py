@@ -1,13 +1,16 @@
-"""A first lens, from several guesses tried on the busiest corner of the map."""
+"""A first lens and readout time, from several guesses tried on the busiest corner of the map."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..geometry.arrays import Array
+from ..geometry.calibration import Calibration
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
-from ..tracking.lenses import Sensor, pinhole
+from ..tracking.lenses import Sensor, around, pinhole, spread
+from ..tracking.model import READOUT, Prior
 from .mapping import Mapping, UnlinkedError
 from .sightings import Sightings
 
@@ -21,27 +24,55 @@ _GUESSES = (
 )
 _MOST_SIGHTINGS, _MOST_TAGS, _STEPS = 800, 24, 25
 _LOST_PX = 10.0  # what a sighting counts for if it is further out, or was not used
+_SAME_FOCAL = 0.01  # two guesses that end this near make more of their kind needless
 _CLEARLY = 0.05  # a later guess must lower the error by this share
 
 
-def first_lens(
-    seen: Sightings, parts: list[Any], stamps_s: Array, sensor: Sensor, height_px: int, tick: Any
-) -> Lens:
-    sample = _busiest(seen.in_company())
-    best, least = pinhole(_GUESSES[0][1] * sensor.width, sensor.middle), math.inf
-    for model, widths in _GUESSES:
+def first_camera(
+    seen: Sightings,
+    parts: list[Any],
+    stamps_s: Array,
+    height_px: int,
+    guesses: list[tuple[Lens, Prior]],
+    tick: Callable[[], Any],
+) -> tuple[Lens, float, Prior]:
+    """The lens and the readout time that the best of `guesses` leads to, and that one's prior."""
+    sample, (lens, prior) = _busiest(seen.in_company()), guesses[0]
+    best, least = (lens, prior.mean[READOUT], prior), math.inf
+    confirmed = None
+    for lens, prior in guesses:
+        if lens.model == confirmed:
+            continue
         tick()
-        guess = pinhole(widths * sensor.width, sensor.middle, model)
         mapping = Mapping(sample, parts, 0, stamps_s, height_px)
         try:
-            fit = mapping.start(guess, 0.0, sensor.ordinary(model=model)[1], _STEPS)
+            fit = mapping.start(lens, best[1], prior, _STEPS)
         except (np.linalg.LinAlgError, UnlinkedError):
             continue
         lost = np.full(len(sample) - len(fit.seen), _LOST_PX)
         error = np.log(np.append(fit.miss_px, lost).clip(0.01, _LOST_PX)).mean()
         if error < least - _CLEARLY:
-            best, least = fit.scene.lens, error
+            best, least = (fit.scene.lens, fit.scene.readout_s, prior), error
+        elif abs(fit.scene.lens.terms[0] - best[0].terms[0]) < _SAME_FOCAL:
+            confirmed = lens.model
     return best
+
+
+def guesses_for(sensor: Sensor, calibration: Calibration | None) -> list[tuple[Lens, Prior]]:
+    if calibration is None:
+        return [
+            (
+                pinhole(widths * sensor.width, sensor.middle, model),
+                sensor.ordinary(model=model)[1].holding(READOUT, False),
+            )
+            for model, widths in _GUESSES
+        ]
+    lens = calibration.lens()
+    prior = around(lens, spread(lens, 0, 0, 0, 0)).holding(
+        READOUT, calibration.readout_s is not None
+    )
+    prior.mean[READOUT] = calibration.readout_s or 0.0
+    return [(lens, prior)]
 
 
 def _busiest(seen: Sightings) -> Sightings:

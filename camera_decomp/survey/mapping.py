@@ -22,7 +22,7 @@ TWICE, MOVED, FLIPPED, RARE = "twice", "moved", "flipped", "rare"
 
 _MOST_SIGHTINGS = 16_000  # that are solved; more of a video add little but memory
 _ROUNDS, _STEPS = 12, 15
-_RARE_VIEWS, _RARE_RATIO = 2, 10
+_RARE_VIEWS, _RARE_RATIO = 3, 10
 _NEGLIGIBLE = 0.02  # of the squared error: fewer strays are left to the robust loss
 _GOLDEN = 0.6180339887
 
@@ -62,9 +62,13 @@ class Mapping:
     def start(self, lens: Lens, readout_s: float, prior: Prior, steps: int = _STEPS) -> Fit:
         """Place the tags with no help from any earlier attempt, and solve once."""
         seen, given = self._all, self._parts[: self._given]
-        links = find_links(seen, planar_poses(seen, lens))
+        scene = Scene(lens, readout_s, self._height_px, np.empty(0), np.empty(0))
+        # A shutter's shear of a hundredth would pass for a tilt of eight degrees.
+        links = find_links(seen, planar_poses(replace(seen, uv=scene.steadied(seen)), lens))
         sides_m = np.array([anchoring.side_m(part) for part in given])
         misread, copy, twice, self.hinges = identify(seen, links, self._stamps_s, sides_m)
+        rare = _rare(seen.only(~misread).in_company(), self._known)
+        copy[np.isin(seen.part, rare)] = 0
         _, first, number = np.unique(copy[copy > 0], return_index=True, return_inverse=True)
         self._parts = given + [given[part] for part in seen.part[copy > 0][first]]
         part, count = seen.part.copy(), len(self._parts)
@@ -73,9 +77,8 @@ class Mapping:
         self.misread = np.bincount(
             seen.part[misread & ~np.isin(part, list(twice))], minlength=count
         )
-        self.left_out = dict.fromkeys(twice, TWICE)
+        self.left_out = dict.fromkeys(twice, TWICE) | dict.fromkeys(rare, RARE)
         self._credible = seen.only(~misread)
-        self.left_out |= dict.fromkeys(_rare(self._usable(self._credible), self._known), RARE)
         usable = ~misread & ~np.isin(seen.part, list(self.left_out))
         self._chosen = seen.only(usable & _spread_out(seen, links, usable))
 
@@ -86,7 +89,7 @@ class Mapping:
             known = np.flatnonzero(members[: self._known])
             turn, shift = anchoring.onto([self._parts[n] for n in known], R[known], center[known])
             R[members], center[members] = turn @ R[members], center[members] @ turn.T + shift
-        return self._solve(Scene(lens, readout_s, self._height_px, R, center), prior, steps)
+        return self._solve(replace(scene, R=R, center=center), prior, steps)
 
     def finish(self, fit: Fit, prior: Prior, tick: Any) -> Fit:
         """Mend one kind of fault at a time, the gravest first, since each makes others appear."""
@@ -201,7 +204,7 @@ def _groups(seen: Sightings, count: int) -> Array:
 
 
 def _rare(seen: Sightings, known: int) -> list[int]:
-    """New ids that appear once or twice among tags that are seen all the time."""
+    """New ids that hardly appear among tags that are seen all the time."""
     if not len(seen):
         return []
     counts = np.bincount(seen.part)[seen.part]

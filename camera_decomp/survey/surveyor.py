@@ -16,7 +16,7 @@ from ..vision.target import Marker, Placement, Target
 from . import anchoring
 from .adjustment import Fit
 from .findings import Findings, TagFigures, findings_of
-from .lens_search import first_lens
+from .lens_search import first_camera, guesses_for
 from .mapping import Mapping, UnlinkedError
 from .sightings import Collector
 
@@ -76,17 +76,11 @@ def survey(
     size = size if size and all(size) else None
     sensor = lenses.Sensor(size, seen.uv)
     width, height = size or (16 * math.ceil(side / 16) for side in seen.uv.max(axis=0).clip(1))
-    arguments = collected.parts, np.array(collected.stamps_s)
-    if calibration:
-        lens, readout_s = calibration.lens(), calibration.readout_s
-        prior = lenses.around(lens, lenses.spread(lens, 0, 0, 0, 0))
-    else:
-        lens, readout_s = first_lens(seen, *arguments, sensor, height, tick), None
-        prior = sensor.ordinary(model=lens.model)[1]
-    prior = prior.holding(READOUT, readout_s is not None)
-    mapping = Mapping(seen, collected.parts, collected.known, arguments[1], height)
+    stamps_s, guesses = np.array(collected.stamps_s), guesses_for(sensor, calibration)
+    lens, readout_s, prior = first_camera(seen, collected.parts, stamps_s, height, guesses, tick)
+    mapping = Mapping(seen, collected.parts, collected.known, stamps_s, height)
     try:
-        fit = mapping.start(lens, readout_s or 0.0, prior)
+        fit = mapping.start(lens, readout_s, prior)
         if abs(fit.scene.lens.terms[0] - lens.terms[0]) > _OTHER_LENS:
             tick()
             fit = mapping.start(fit.scene.lens, fit.scene.readout_s, prior)
@@ -103,7 +97,7 @@ def survey(
 
     parts, covariances, path = _framed(fit, mapping, collected, origin, origin_on)
     lens = fit.scene.lens
-    timed = readout_s is not None or fit.covariance[READOUT, READOUT] > 0
+    timed = prior.held[READOUT] or fit.covariance[READOUT, READOUT] > 0
     learned = calibration or Calibration((width, height), lens.K, lens.D, lens.model)
     tags, findings = findings_of(fit, mapping, collected, parts, covariances)
     kept = [parts.get(n, part) for n, part in enumerate(collected.parts[: collected.known])]

@@ -1,0 +1,179 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scene import Still, calibration_of, room
+from scipy.spatial.transform import Rotation
+
+from camera_decomp import CameraDecompError, load_target
+from camera_decomp.cli.main import main
+from camera_decomp.formats.calibrations import load_calibration
+from camera_decomp.sim.build import Build
+from camera_decomp.sim.room import RoomWalk, TagReader
+from camera_decomp.survey.sightings import Collector
+from camera_decomp.survey.surveyor import survey
+from camera_decomp.vision.parts import Placement
+from camera_decomp.vision.target import Target
+
+TIMES_S = np.arange(120) / 4  # two laps, as photographs
+
+
+def small_room(seed=0, **conditions):
+    walk = RoomWalk(seed, 4.0, speed_m_s=0.17, gap_m=1.6)
+    return room(seed, 20, 4.0, walk, **{"readout_s": 0.0, "exposure_s": 0.0, **conditions})
+
+
+def walk(target, sim, times_s=TIMES_S, misread_share=0.0):
+    reader = TagReader(target, sim, misread_share)
+    return [reader.read(time_s) for time_s in times_s]
+
+
+def surveyed(frames, sim, known=None, calibrated=True, sizes=None, **options):
+    collector = Collector(known or Target(), "36h11", {None: 0.15, **(sizes or {})})
+    for number, tags in enumerate(frames):
+        collector.add(number / 4, tags)
+    return survey(collector, sim.image_size, calibration_of(sim) if calibrated else None, **options)
+
+
+def errors_m(found, truth, origin=None):
+    origin = truth.markers[0].placement.center if origin is None else origin
+    return {
+        tag.id: tag.placement.center + origin - truth.markers[tag.id].placement.center
+        for tag in found.markers
+    }
+
+
+def bend_m(found, truth):
+    """The worst error after a rigid fit."""
+    ours = np.array([tag.placement.center for tag in found.markers])
+    true = np.array([truth.markers[tag.id].placement.center for tag in found.markers])
+    ours, true = ours - ours.mean(axis=0), true - true.mean(axis=0)
+    return np.linalg.norm(Rotation.align_vectors(true, ours)[0].apply(ours) - true, axis=1).max()
+
+
+def codes(found):
+    return {entry.id: entry.code for entry in found.findings.left_out}
+
+
+def test_a_bag_with_misreads_gives_a_map_a_lens_and_figures(tmp_path, capsys):
+    pytest.importorskip("rosbags")
+    from test_bags import tag_bag
+
+    truth, sim = small_room(readout_s=0.028)
+    sim.path = RoomWalk(0, 4.0, speed_m_s=0.35, gap_m=1.6)
+    frames = walk(truth, sim, np.arange(230) / 30, misread_share=0.02)
+    as_apriltag = [[(i, quad[::-1] + 0.5) for _, i, quad in tags] for tags in frames]
+    bag, (output, lens, plot) = (
+        tag_bag(tmp_path, "mcap", as_apriltag),
+        ("m.yaml", "c.yaml", "p.png"),
+    )
+    files = [
+        "-o",
+        tmp_path / output,
+        "--save-calibration",
+        tmp_path / lens,
+        "--plot",
+        tmp_path / plot,
+    ]
+    options = ["--tag-size", "0.15", "--image-size", "1280x720", "--json", *map(str, files)]
+    assert main(["survey", str(bag), *options]) == 0
+    figures, found = json.loads(capsys.readouterr().out), load_target(tmp_path / output)
+    assert len(found.markers) == len(figures["tags"]) >= 19 and figures["misread"] >= 5
+    assert bend_m(found, truth) < 0.005 and figures["readout_ms"] == pytest.approx(28, abs=1.5)
+    assert load_calibration(tmp_path / lens).K[0, 0] == pytest.approx(930, rel=0.003)
+    errors = errors_m(found, truth)
+    for tag in found.markers[1:]:  # in the origin tag's frame, z up, and within its stated region
+        assert errors[tag.id] @ np.linalg.solve(tag.position_covariance, errors[tag.id]) < 20
+        assert tag.sigmas[0] < 0.02
+    assert (tmp_path / plot).stat().st_size > 10_000
+
+
+def test_an_id_printed_twice_is_left_out():
+    truth, sim = small_room(1)
+    frames = [[(f, 3 if i == 12 else i, q) for f, i, q in tags] for tags in walk(truth, sim)]
+    found = surveyed(frames, sim)
+    assert codes(found) == {3: "twice"} and bend_m(found.target, truth) < 0.006
+
+
+@pytest.mark.parametrize("shift_m", [0.03, 0.5])
+def test_a_tag_that_moved_is_left_out(shift_m):
+    truth, sim = small_room(2)
+    sim.build = Build(truth, 0, 0, 0, 0)
+    frames = walk(truth, sim, TIMES_S[:60])
+    sim.build.knock(7, shift_m=(0, 0, shift_m), refit=False)
+    found = surveyed(frames + walk(truth, sim, TIMES_S[60:]), sim)
+    assert list(codes(found)) == [7] and bend_m(found.target, truth) < 0.006
+
+
+def test_a_tag_too_small_to_show_its_tilt_is_left_out():
+    truth, sim = small_room(3)
+    sim.path = Still((1.5, 0.3, 1.2), (-2, 0, 1.2))
+    small = Placement(np.array([-2, 0.1, 1.2]), np.array([-0.5, 0.866, 0]), np.array([0.0, 0, 1]))
+    truth = Target(
+        markers=(*truth.markers, replace(truth.markers[0], id=20, size=0.08, placement=small))
+    )
+    found = surveyed(walk(truth, sim, range(4)), sim, sizes={20: 0.08})
+    assert codes(found).get(20) == "flipped"
+    for tag in found.target.markers:
+        assert tag.placement.normal[0] > 0.95
+
+
+def test_groups_that_no_view_links_are_listed_and_not_joined():
+    truth, sim = small_room(4)
+    sides = [set(range(12)), set(range(13, 19))]
+    frames = [
+        [tag for tag in tags if tag[1] in side] for side in sides for tags in walk(truth, sim)
+    ]
+    found = surveyed(frames, sim, origin=5, origin_on="floor")
+    assert [tag.id for tag in found.target.markers] == list(range(12))
+    assert found.findings.groups == [list(range(13, 19))]
+    origin = found.target.markers[5]
+    assert not origin.placement.center.any() and origin.placement.normal.tolist() == [0, 0, 1]
+    with pytest.raises(CameraDecompError, match="tag 14, is not among"):
+        surveyed(frames[::3], sim, origin=14)
+
+
+def test_known_tags_fix_the_frame_and_a_wrong_one_is_corrected():
+    truth, sim = small_room(5)
+    known = [truth.markers[number] for number in (1, 4, 8, 11, 16)]
+    place = known[2].placement
+    known[2] = replace(known[2], placement=replace(place, center=place.center + (0, 0, 0.2)))
+    elsewhere = replace(known[0], id=99)
+    found = surveyed(walk(truth, sim), sim, Target(markers=(*known, elsewhere)))
+    *mapped, unseen = found.target.markers
+    errors = errors_m(Target(markers=tuple(mapped)), truth, np.zeros(3))
+    assert len(errors) == 20 and np.abs(list(errors.values())).max() < 0.006
+    assert unseen.placement is elsewhere.placement
+    assert ["tag 8 is 0." in found.findings.notes[0], "tag 99" in found.findings.notes[1]] == [1, 1]
+
+
+def test_views_that_cannot_fix_the_lens_are_refused():
+    truth, sim = small_room(k1=0, k2=0, k3=0, p1=0, p2=0)
+    level = np.array([0.0, 1, 0]), np.array([0.0, 0, 1])
+    wall = [replace(t, placement=Placement(t.placement.center, *level)) for t in truth.markers[:5]]
+    frames = []
+    for y in np.linspace(-0.5, 0.5, 6):
+        sim.path = Still((1, y, 1.2), (-2, y, 1.2))
+        frames += walk(Target(markers=tuple(wall)), sim, [0])
+    with pytest.raises(CameraDecompError, match="cannot fix the lens"):
+        surveyed(frames, sim, calibrated=False)
+
+
+def test_corners_that_are_no_tags_are_passed_over():
+    truth, sim = small_room()
+    quad = walk(truth, sim, [0])[0][0][2]
+    junk = [quad[::-1], quad * np.nan, quad * 0, quad * 1e30, quad + [(np.inf, 0), *[(0, 0)] * 3]]
+    with pytest.raises(CameraDecompError, match="no tag was found"):
+        surveyed([[("36h11", number, corners) for number, corners in enumerate(junk)]], sim)
+
+
+def test_photographs_of_tags_on_a_table(shared, tmp_path, capsys):
+    images, output = shared / "real" / "pytagmapper-table" / "images", tmp_path / "map.yaml"
+    options = ["--tag-family", "aruco_original", "--tag-size", "0.03", "--origin-on", "floor"]
+    lens = ["--save-calibration", str(tmp_path / "lens.yaml")]
+    assert main(["survey", str(images), *options, *lens, "-o", str(output)]) == 0
+    assert "Take more pictures of tag" in capsys.readouterr().out
+    points = load_target(output).points
+    assert len(points) == 44 and points[:, 2].std() < 0.003
+    assert load_calibration(tmp_path / "lens.yaml").K[0, 0] == pytest.approx(1366.4, rel=0.02)
