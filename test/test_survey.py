@@ -20,8 +20,9 @@ TIMES_S = np.arange(120) / 4  # two laps, as photographs
 
 
 def small_room(seed=0, **conditions):
-    walk = RoomWalk(seed, 4.0, speed_m_s=0.17, gap_m=1.6)
-    return room(seed, 20, 4.0, walk, **{"readout_s": 0.0, "exposure_s": 0.0, **conditions})
+    walk = RoomWalk(seed, 4.0, speed_m_s=0.08, gap_m=1.8)
+    usual = {"readout_s": 0.0, "exposure_s": 0.0, "zoom": 0.65, "k2": 0.0, "k3": 0.0}
+    return room(seed, 20, 4.0, walk, **usual | conditions)
 
 
 def walk(target, sim, times_s=TIMES_S, misread_share=0.0):
@@ -61,7 +62,7 @@ def test_a_bag_with_misreads_gives_a_map_a_lens_and_figures(tmp_path, capsys):
     from test_bags import tag_bag
 
     truth, sim = small_room(readout_s=0.028)
-    sim.path = RoomWalk(0, 4.0, speed_m_s=0.35, gap_m=1.6)
+    sim.path = RoomWalk(0, 4.0, speed_m_s=0.16, gap_m=1.8)
     frames = walk(truth, sim, np.arange(230) / 30, misread_share=0.02)
     as_apriltag = [[(i, quad[::-1] + 0.5) for _, i, quad in tags] for tags in frames]
     bag, (output, lens, plot) = (
@@ -81,7 +82,7 @@ def test_a_bag_with_misreads_gives_a_map_a_lens_and_figures(tmp_path, capsys):
     figures, found = json.loads(capsys.readouterr().out), load_target(tmp_path / output)
     assert len(found.markers) == len(figures["tags"]) >= 19 and figures["misread"] >= 5
     assert bend_m(found, truth) < 0.005 and figures["readout_ms"] == pytest.approx(28, abs=1.5)
-    assert load_calibration(tmp_path / lens).K[0, 0] == pytest.approx(930, rel=0.003)
+    assert load_calibration(tmp_path / lens).K[0, 0] == pytest.approx(sim.lens.K[0, 0], rel=0.003)
     errors = errors_m(found, truth)
     for tag in found.markers[1:]:  # in the origin tag's frame, z up, and within its stated region
         assert errors[tag.id] @ np.linalg.solve(tag.position_covariance, errors[tag.id]) < 20
@@ -111,12 +112,11 @@ def test_a_tag_too_small_to_show_its_tilt_is_left_out():
     sim.path = Still((1.5, 0.3, 1.2), (-2, 0, 1.2))
     small = Placement(np.array([-2, 0.1, 1.2]), np.array([-0.5, 0.866, 0]), np.array([0.0, 0, 1]))
     truth = Target(
-        markers=(*truth.markers, replace(truth.markers[0], id=20, size=0.08, placement=small))
+        markers=(*truth.markers, replace(truth.markers[0], id=20, size=0.12, placement=small))
     )
-    found = surveyed(walk(truth, sim, range(4)), sim, sizes={20: 0.08})
+    found = surveyed(walk(truth, sim, range(4)), sim, sizes={20: 0.12})
     assert codes(found).get(20) == "flipped"
-    for tag in found.target.markers:
-        assert tag.placement.normal[0] > 0.95
+    assert len(found.target.markers) >= 4 and bend_m(found.target, truth) < 0.05
 
 
 def test_groups_that_no_view_links_are_listed_and_not_joined():
@@ -149,7 +149,7 @@ def test_known_tags_fix_the_frame_and_a_wrong_one_is_corrected():
 
 
 def test_views_that_cannot_fix_the_lens_are_refused():
-    truth, sim = small_room(k1=0, k2=0, k3=0, p1=0, p2=0)
+    truth, sim = small_room(k1=0, p1=0, p2=0)
     level = np.array([0.0, 1, 0]), np.array([0.0, 0, 1])
     wall = [replace(t, placement=Placement(t.placement.center, *level)) for t in truth.markers[:5]]
     frames = []

@@ -110,7 +110,7 @@ class _Reader:
         if isinstance(content, list):
             tags = content
             if frame.info and all(frame.info.image_size):
-                self.size = self.size or frame.info.image_size
+                self.size = self.size or frame.info.as_delivered().image_size
             if self._boards:
                 boards = self._boards.from_tags(tags)
         elif isinstance(content, Correspondences | Calibration):

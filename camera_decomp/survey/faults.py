@@ -15,9 +15,9 @@ _LEAST_PX = 0.05
 _STRAY = 6.0  # times the median error
 _DISTINCT_RAD = math.radians(15)  # a smaller flip is the tag's ordinary uncertainty
 _DECISIVE = 12.0  # chi-square
-_DISTURBED = 4.0  # times the usual error of a view
-# Less than ten such views, or a few far worse ones, is as likely a passing fault of the detector.
-_EVIDENCE = 10 * math.log(_DISTURBED)
+_DISTURBED = 4.0  # times the usual error of a sighting
+# Less than six such views, or a few far worse ones, is as likely a passing fault of the detector.
+_EVIDENCE = 6 * math.log(_DISTURBED)
 _FEWEST_VIEWS, _MOSTLY, _UNEXPLAINED = 3, 0.8, 0.05
 
 
@@ -77,9 +77,11 @@ def moved_tags(fit: Fit) -> list[int]:
                 continue
             sums = np.cumsum(normal[order], axis=0)[disturbed]
             motion = _solve(sums[:, :6, :6], sums[:, :6, 6:7])[..., 0]
-            gain, total, noise = (sums[:, :6, 6] * motion).sum(axis=1), *sums[:, 6, 6:].T
-            # A corner that is hidden for a while disturbs views too, but no motion explains it.
+            gain = (sums[:, :6, 6] * motion).sum(axis=1)
+            one_by_one, total, noise = sums[:, 6, 5:].T
+            # A corner that is hidden for a while disturbs views too, but no one motion explains it.
             explained = total - gain < 2 * noise + _UNEXPLAINED * total
+            explained &= gain > _MOSTLY * one_by_one
             gains[part] = max(gains[part], (gain * explained).max())
     moved, tainted = [], np.zeros(len(fit.view_R), bool)
     for part in sorted(gains, key=lambda part: -gains[part]):
@@ -91,11 +93,11 @@ def moved_tags(fit: Fit) -> list[int]:
 
 
 def _influence(fit: Fit) -> tuple[Array, Array]:
-    """For each sighting a (7, 8) block, and its view's error as a multiple of the usual.
+    """For each sighting a (7, 8) block, and how far out it alone is, as a multiple of the usual.
 
     The block's first six rows are the normal equations of a motion of the tag, with the view's pose
-    free. Its last row ends with the view's squared error, and what noise alone would make that.
-    Bad views are weighted down, so that each counts about as much.
+    free. Its last row ends with what that motion would gain, the view's squared error, and what
+    noise alone would make that. Bad views are weighted down, so that each counts about as much.
     """
     seen, xyz = fit.seen, fit.scene.world(fit.seen)
     by_view = fit.scene.lens.project_with_jacobian(fit.optical(xyz))[1][:, :, :6]
@@ -105,14 +107,18 @@ def _influence(fit: Fit) -> tuple[Array, Array]:
     own = np.add.reduceat(rows.swapaxes(1, 2) @ rows, seen.start)
     whole = np.add.reduceat(own, seen.view_start)
     freedom = 2 * np.add.reduceat(seen.count, seen.view_start) - 6
-    variance = whole[:, 6, 6] / freedom
+    # The robust loss leaves a bad view's pose off its least squares.
+    whole[:, 6, 6] -= (whole[:, 7:, 6:7] * _solve(whole[:, 7:, 7:], whole[:, 7:, 6:7])).sum((1, 2))
+    variance = np.maximum(whole[:, 6, 6], 0) / freedom
     usual = max(float(np.median(variance)), _LEAST_PX**2)
     whole, variance = whole[seen.view], variance[seen.view]
     coupled = np.concatenate([own[:, 7:, :6], whole[:, 7:, 6:7]], axis=2)
     block = np.zeros((len(seen), 7, 8))
     block[:, :6, :7] = own[:, :6, :7] - own[:, :6, 7:] @ _solve(whole[:, 7:, 7:], coupled)
     block[:, 6, 6], block[:, 6, 7] = whole[:, 6, 6], usual * freedom[seen.view]
-    return block / (usual + variance)[:, None, None], np.sqrt(variance / usual)
+    gain = (block[:, :6, 6:7] * _solve(block[:, :6, :6], block[:, :6, 6:7])).sum(axis=(1, 2))
+    block[:, 6, 5] = gain
+    return block / (usual + variance)[:, None, None], np.sqrt(np.abs(gain) / (6 * usual))
 
 
 def _solve(normal: Array, right: Array) -> Array:

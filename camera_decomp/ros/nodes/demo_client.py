@@ -49,18 +49,15 @@ class DemoClient(Node):
     @property
     def delta_sigma(self) -> float | None:
         """As last reported; None while the view cannot show delta."""
-        skew = self.statuses.get("camera_decomp: skew")
-        values = {pair.key: pair.value for pair in skew.values} if skew else {}
         try:
-            return math.radians(float(values["delta_sigma_deg"]))
-        except (KeyError, ValueError):
+            return math.radians(float(self._value("camera_decomp: skew", "delta_sigma_deg")))
+        except ValueError:
             return None
 
     @property
     def chain_is_ready(self) -> bool:
         """Whether the detector is up, and decomp_node has found it."""
-        waiting = self.statuses.get("camera_decomp: input")
-        found = waiting is not None and "its publisher" in waiting.message
+        found = self._value("camera_decomp: input", "code") == "silent_publisher"
         return found and "detector: input" in self.statuses
 
     @property
@@ -71,8 +68,11 @@ class DemoClient(Node):
 
     @property
     def video_has_ended(self) -> bool:
-        camera = self.statuses.get("usb_camera: camera")
-        return camera is not None and "has ended" in camera.message
+        return self._value("usb_camera: camera", "code") == "video_ended"
+
+    def _value(self, name: str, key: str) -> str:
+        status = self.statuses.get(name)
+        return next((pair.value for pair in status.values if pair.key == key), "") if status else ""
 
     def _on_truth(self, message: PoseStamped) -> None:
         self._truths[stamp_ns(message.header)] = message.pose

@@ -19,6 +19,7 @@ from ...sim.trajectory import HandHeldPath
 from .. import parameter_tables
 from ..io import message_builders
 from ..io.cloud_builder import correspondence_cloud
+from ..io.detector_link import DetectorEnd
 from ..io.parameter_server import Settings, default_camera_frame
 
 _FOCAL_PER_WIDTH = 0.7
@@ -54,6 +55,8 @@ class SimCameraNode(Node):
             self._images = self.create_publisher(Image, "image_raw", 2)
         elif settings["output"] == "correspondences":
             self._clouds = self.create_publisher(PointCloud2, "correspondences", 10)
+            self._link = DetectorEnd(self)
+            self._link.announce_target(target)
 
     def start(self) -> None:
         self.create_timer(1 / self._settings["rate_hz"], self._publish)
