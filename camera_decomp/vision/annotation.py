@@ -55,7 +55,7 @@ def annotate(gray: Gray, uv: Array, overlay: Overlay) -> Gray:
     for name, colour, axis in zip("xyz", _AXIS_COLOURS, overlay.axes):
         if len(axis):
             line = np.rint(np.clip(np.nan_to_num(axis), -_FAR_PX, _FAR_PX)).astype(np.int32)
-            cv2.polylines(picture, [line], False, colour, 2 * unit, cv2.LINE_AA)
+            cv2.polylines(picture, [line], False, colour, 3 * unit, cv2.LINE_AA)
             tip = int(line[-1, 0]) + 4 * unit, int(line[-1, 1])
             cv2.putText(picture, name, tip, _FONT, scale, colour, unit, cv2.LINE_AA)
 

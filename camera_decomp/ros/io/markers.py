@@ -31,6 +31,7 @@ _PAPER, _INK = (1.0, 1.0, 1.0, 1.0), (0.02, 0.02, 0.02, 1.0)
 _UNSEEN, _REGION = (0.6, 0.6, 0.6, 1.0), (0.9, 0.3, 0.9, 0.6)
 _LEAST_DEPTH_M, _DEPTH_PER_RANGE = 0.1, 0.12
 _SIGMAS_95 = 2.7955  # in three dimensions
+_FACTORS = [digit * 10**power for power in range(4) for digit in (1, 2, 5)]
 _MOST_INK = 2000  # rectangles; each is six Python objects to serialise
 _REDRAW_S, _RESEND_S = 0.2, 5.0
 
@@ -75,8 +76,8 @@ class CameraMarkers:
         variances, axes = np.linalg.eigh(covariance)
         widths = 2 * _SIGMAS_95 * np.sqrt(np.maximum(variances, 1e-18))
         # A millimetre would be invisible. The overlap of the ranges keeps the factor steady.
-        if not 0.05 * depth < self._magnified * widths[2] < depth:
-            self._magnified = 10 ** max(math.floor(math.log10(depth / widths[2])), 0)
+        if not 0.25 * depth < self._magnified * widths[2] < depth:
+            self._magnified = max(m for m in _FACTORS if m == 1 or m * widths[2] < 0.8 * depth)
         marker = _marker(header, "covariance", Marker.SPHERE, _REGION)
         marker.pose.position = _points(center)[0]
         turn = quaternion_xyzw(axes * np.sign(np.linalg.det(axes)))
@@ -165,10 +166,10 @@ def _names(
         name = _marker(header, "name", Marker.TEXT_VIEW_FACING, colour, number)
         name.text, name.scale.z = (
             label(target, number),
-            size / (14 if number < len(target.boards) else 4),
+            size / (11 if number < len(target.boards) else 4),
         )
         # Off the corner that is furthest from the world's origin, clear of the other faces.
         far = rim[np.linalg.norm(rim, axis=1).round(9).argmax()]
-        name.pose.position = _points(middle + 1.45 * (far - middle))[0]
+        name.pose.position = _points(middle + 1.4 * (far - middle))[0]
         markers += [edge, name]
     return markers
