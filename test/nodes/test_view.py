@@ -1,6 +1,7 @@
 """What rviz is given to draw."""
 
 import numpy as np
+import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from numpy.testing import assert_allclose
 from scene import calibration_of, film
@@ -8,8 +9,10 @@ from scipy.stats import chi2
 from sensor_msgs.msg import Image
 from visualization_msgs.msg import MarkerArray
 
-from camera_decomp import save_calibration
+from camera_decomp import load_target, save_calibration
 from camera_decomp.geometry.rotations import rotation_from_xyzw
+from camera_decomp.ros.io.detector_link import DecompEnd, DetectorEnd
+from camera_decomp.ros.io.markers import TargetMarkers
 from camera_decomp.ros.io.message_builders import image_message
 
 
@@ -64,3 +67,27 @@ def test_the_target_the_camera_and_the_annotated_image(ros):
     ros.until(lambda: annotated and shows_axes_and_ready(), send)
     blank = ros.sender(images, lambda: image_message(ros.header(), np.full_like(pictures[0], 128)))
     ros.until(lambda: not green_outlines(), blank)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "{target_type: aprilgrid, tagCols: 4, tagRows: 3, tagSize: 0.1, tagSpacing: 0.3}",
+        "{target_type: checkerboard, targetCols: 6, targetRows: 7, "
+        "rowSpacingMeters: 0.03, colSpacingMeters: 0.04}",
+        "{version: 1, markers: [{family: 36h11, id: 1, size: 1, inverted: true}, "
+        "{family: standard41h12, id: 1, size: 1, center: [2, 0, 0]}]}",
+    ],
+)
+def test_every_kind_of_target_reaches_decomp_node_and_is_drawn(ros, text):
+    (ros.folder / "target.yaml").write_text(text)
+    target = load_target(ros.folder / "target.yaml")
+    decomp = DecompEnd(ros.node, pytest.fail)
+    DetectorEnd(ros.node).announce_target(target)
+    assert_allclose(ros.until(lambda: decomp.target).points, target.points, atol=1e-12)
+    arrays = ros.collect(MarkerArray, "~/target_markers")
+    markers = TargetMarkers(ros.node)
+    ros.until(lambda: arrays, lambda: markers.publish(decomp.target, "map", None))
+    drawn = {m.ns: np.array([xyz(point) for point in m.points]) for m in arrays[0].markers}
+    corners = np.vstack([drawn["ink"], drawn["paper"]])[:, :2]
+    assert max(np.abs(corners - point[:2]).max(axis=1).min() for point in target.points) < 1e-9

@@ -32,7 +32,7 @@ _UNSEEN, _REGION = (0.6, 0.6, 0.6, 1.0), (0.9, 0.3, 0.9, 0.6)
 _LEAST_DEPTH_M, _DEPTH_PER_RANGE = 0.1, 0.12
 _SIGMAS_95 = 2.7955  # in three dimensions
 _FACTORS = [digit * 10**power for power in range(4) for digit in (1, 2, 5)]
-_MOST_INK = 2000  # rectangles; each is six Python objects to serialise
+_MOST_INK = 3000  # rectangles; each is six Python objects to serialise
 _REDRAW_S, _RESEND_S = 0.2, 5.0
 
 
@@ -138,11 +138,14 @@ class TargetMarkers:
 def _print(header: Header, target: Target) -> list[Marker]:
     paper: list[Array] = []
     black: list[Array] = []
+    count = 0
     for part in target.parts:
         rim = outline(part)
-        paper.append(rim)
-        if len(black) < _MOST_INK and len(quads := ink(part)) <= _MOST_INK:
-            black += list(quads + 0.005 * np.linalg.norm(rim[0] - rim[2]) * part.placement.normal)
+        under, over = (black, paper) if part.inverted else (paper, black)
+        under.append(rim)
+        if count < _MOST_INK and len(quads := ink(part)) <= _MOST_INK:
+            count += len(quads)
+            over += list(quads + 0.005 * np.linalg.norm(rim[0] - rim[2]) * part.placement.normal)
     markers = []
     for ns, colour, faces in (("paper", _PAPER, paper), ("ink", _INK, black)):
         if faces:

@@ -21,6 +21,7 @@ from ..io.parameter_server import Settings, calibration_of, default_camera_frame
 from ..io.status_publisher import Diagnostics
 
 _RETRY_S = 1.0
+_CHAIN_S, _SETTLE_S = 3.0, 0.5
 
 
 class UsbCameraNode(Node):
@@ -80,13 +81,8 @@ class UsbCameraNode(Node):
                 self._stopping.wait(_RETRY_S)
 
     def _stream(self, capture: Capture) -> None:
-        # A short video would be over before anyone had discovered it.
-        while capture.is_file and not self._images.get_subscription_count():
-            self._verdict = Verdict(
-                Level.STALE, "the video will play once image_raw has a subscriber", "no_subscriber"
-            )
-            if self._stopping.wait(0.1):
-                return
+        if capture.is_file:
+            self._await_an_audience()
         start_s = time.monotonic()
         while not self._stopping.is_set() and (read := capture.read()):
             frame, taken_s = read
@@ -94,6 +90,23 @@ class UsbCameraNode(Node):
                 taken_s += start_s
                 self._stopping.wait(taken_s - time.monotonic())
             self._publish(frame, taken_s)
+
+    def _await_an_audience(self) -> None:
+        """A video's start would be over before anyone had discovered it."""
+        while not self._images.get_subscription_count():
+            message = "the video will play once image_raw has a subscriber"
+            self._verdict = Verdict(Level.STALE, message, "no_subscriber")
+            if self._stopping.wait(0.1):
+                return
+        if self._values["frames"]:
+            return
+        # A detector's decomp_node may be a little behind it. Each end of a link learns of the
+        # other in its own time, hence the last pause.
+        clouds, end_s = self.resolve_topic_name("correspondences"), time.monotonic() + _CHAIN_S
+        while self.count_publishers(clouds) and not self.count_subscribers(clouds):
+            if self._stopping.wait(0.1) or time.monotonic() > end_s:
+                break
+        self._stopping.wait(_SETTLE_S)
 
     def _publish(self, frame: Any, taken_s: float) -> None:
         age_ns = round((time.monotonic() - taken_s) * 1e9)
