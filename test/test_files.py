@@ -72,6 +72,7 @@ TEXTS = {
     "lines": lines([A.ravel(), B.ravel()]),
     "named lines": lines([A.ravel(), B.ravel()], ",", ["left,", "right,"]),
     "kitti": lines([A.ravel(), np.ones(12), B.ravel()], " ", ["P0: ", "Tr: ", "P1: "]),
+    "dlt rows, named last": lines(DLT, " ", ["1 ", "2 "]).replace("\n", " left\n"),
     "dlt rows": lines(DLT, ","),
     "dlt rows, indexed": ","
     + ",".join(f"L{i + 1}" for i in range(11))

@@ -11,12 +11,22 @@ from ..formats.files import shown
 from ..formats.points import Points, read_points
 from ..formats.results import camera_record, degrees
 from ..geometry.arrays import Array
-from ..geometry.errors import CameraDecompError, NoConsensusError, UndecidedError
+from ..geometry.calibration import Calibration
+from ..geometry.errors import (
+    CameraDecompError,
+    CoplanarPointsError,
+    NoConsensusError,
+    TooFewPointsError,
+    UndecidedError,
+)
 from ..geometry.resection import Resection, resect, widening
+from ..pipeline.photograph import locate
 from . import plots
 from .common import (
+    add_calibration_options,
     add_format_options,
     add_plot_option,
+    chosen_calibration,
     chosen_writer,
     note,
     numbers,
@@ -40,6 +50,7 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser("resect", help="fit a camera to 3D points and their pixels")
     parser.add_argument("file", metavar="FILE", help="x y z u v, or x y z alone")
     parser.add_argument("pixels", metavar="PIXELS", nargs="?", help="u v, in the same order")
+    add_calibration_options(parser, "solve only the pose, from four points up")
     add_format_options(parser)
     add_plot_option(parser, "the residuals")
     parser.set_defaults(run=run)
@@ -47,15 +58,18 @@ def register(subparsers: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     name, points = shown(arguments.file), read_points(arguments.file, arguments.pixels)
+    calibration = chosen_calibration(arguments)
     try:
         with np.errstate(all="ignore"):
-            solution = _free(points)
+            solution = _free(points) if calibration is None else _with_lens(points, calibration)
             residuals = points.uv - solution.predicted_uv
     except UndecidedError as error:
         suspects = _suspects(error.suspects, points.lines)
         raise NoConsensusError(f"{name}: {error}; {suspects}") from None
     except CameraDecompError as error:
-        raise type(error)(f"{name}: {error}") from None
+        needs_lens = isinstance(error, CoplanarPointsError | TooFewPointsError) and not calibration
+        cure = "; with --calibration, four points suffice, flat ones too" if needs_lens else ""
+        raise type(error)(f"{name}: {error}{cure}") from None
     fit, sizes = solution.fit, np.hypot(*residuals.T)
     record = {
         **camera_record(name, fit.camera),
@@ -96,6 +110,28 @@ def _free(points: Points) -> _Solution:
     return _Solution(fit, fit.camera.project(points.xyz), delta, fit.delta_sigma, verdict, warnings)
 
 
+def _with_lens(points: Points, calibration: Calibration) -> _Solution:
+    found = locate(calibration, points.xyz, points.uv)
+    estimate, warnings = found.estimate, _few_points(found.spare, found.suspects, points.lines)
+    warnings += filter(None, (found.problem, estimate.withheld or estimate.doubt))
+    delta, sigma = estimate.delta, estimate.delta_sigma
+    # Delta comes from the free matrix, which has five equations fewer to spare.
+    if found.spare - 5 <= 1:
+        delta = sigma = None
+    elif sigma is not None:
+        sigma *= widening(found.spare - 5)
+    fit = Resection(
+        camera=estimate.camera,
+        inliers=estimate.inliers,
+        rms=estimate.rms,
+        delta_sigma=math.inf if sigma is None else sigma,
+        covariance=estimate.covariance,
+        intrinsics_sigma=np.zeros(4),
+        suspects=found.suspects,
+    )
+    return _Solution(fit, found.predicted_uv, delta, sigma, skew_verdict(delta, sigma), warnings)
+
+
 def _few_points(spare: int, suspects: Sequence[int], lines: list[int]) -> list[str]:
     warnings = []
     if suspects:
@@ -110,8 +146,8 @@ def _few_points(spare: int, suspects: Sequence[int], lines: list[int]) -> list[s
         )
     elif spare <= _FEW_SPARE:
         warnings.append(
-            f"only {spare} degrees of freedom measure the noise, so sigma is widened "
-            f"{widening(spare):.1f} times, and a wrong point can go unseen: add points"
+            f"only {spare} degrees of freedom measure the noise, so sigma is widened to allow for "
+            "that, and a wrong point can go unseen: add points"
         )
     return warnings
 
@@ -125,7 +161,8 @@ def _print_errors(fit: Resection, sizes: Array, lines: list[int]) -> None:
     sigmas, outliers = np.sqrt(fit.covariance.diagonal()), np.flatnonzero(~fit.inliers)
     print(f"  sigma          center {numbers(sigmas[:3], 3)}")
     print(f"                 turn, deg {numbers(np.degrees(sigmas[3:]), 3)}")
-    print(f"                 fx fy cx cy {numbers(fit.intrinsics_sigma, 3)}")
+    if fit.intrinsics_sigma.any():
+        print(f"                 fx fy cx cy {numbers(fit.intrinsics_sigma, 3)}")
     worst = int(np.where(fit.inliers, sizes, -1).argmax())
     print(f"  residuals, px  RMS {fit.rms:.4g}, largest {sizes[worst]:.4g} on line {lines[worst]}")
     print(f"  outliers       {len(outliers)} of {len(lines)} points")

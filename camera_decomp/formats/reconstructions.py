@@ -28,7 +28,7 @@ _PARAMETERS = {
     "FOV": "fx fy cx cy omega",
     "THIN_PRISM_FISHEYE": "fx fy cx cy k1 k2 p1 p2 k3 k4 sx1 sy1",
 }
-_NUMBER = r"[ \t]+[-+.\d][-+.\deE]*"
+_NUMBER = r"[ \t]+[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _CAMERA = re.compile(rf"[ \t]*\d+[ \t]+[A-Za-z]\w+[ \t]+\d+[ \t]+\d+({_NUMBER})+[ \t]*")
 _IMAGE = re.compile(rf"[ \t]*\d+({_NUMBER}){{7}}[ \t]+\d+[ \t]+(\S.*)")
 _HEADING = re.compile(r"(?im)^[ \t]*(ex|in)trinsics?[ \t]*$")
@@ -64,7 +64,10 @@ def is_colmap_cameras(text: str) -> bool:
 
 def is_colmap_images(text: str) -> bool:
     match = _IMAGE.fullmatch(_first_line(text))
-    return bool(match and not all(map(is_number, match[2].split())))
+    if match is None or all(map(is_number, match[2].split())):
+        return False
+    quaternion = [float(word) for word in match[0].split()[1:5]]
+    return abs(math.hypot(*quaternion) - 1) < 0.01  # or it is a matrix with a name after it
 
 
 def without_features(content: bytes) -> bytes:

@@ -72,13 +72,10 @@ def resect(xyz: ArrayLike, uv: ArrayLike) -> Resection:
 def resect_view(view: View) -> Resection:
     (fit, inliers, _), rivals = _robust_fit(view)
     count = int(inliers.sum())
-    spare, variance = 2 * count - 11, fit.squared_error / (2 * count - 11)
-    if spare <= 3:  # six or seven points fit almost anything, so they are not taken at their word
-        usual = max(_ASSUMED_NOISE_PX * view.pixel, _ASSUMED_NOISE_SHARE * spread_px(view.uv))
-        variance = max(variance, usual**2)
+    variance = noise_variance(fit.squared_error, 2 * count - 11, view)
     sensitivity = fit.sensitivity()
     sensitivity[:3] *= view.scale
-    covariance = variance * widening(spare) ** 2 * sensitivity @ fit.cofactor @ sensitivity.T
+    covariance = variance * sensitivity @ fit.cofactor @ sensitivity.T
     suspects = np.zeros_like(inliers)
     for rival in rivals:  # any of them may be the truth, which must then lie within 3 sigma
         gap = _difference(rival.fit.camera, fit.camera, view.scale)
@@ -98,6 +95,15 @@ def resect_view(view: View) -> Resection:
     if result.focal_is_loose and flatness(view.xyz[inliers])[0] < NEARLY_FLAT:
         raise _flat("nearly on one plane")
     return result
+
+
+def noise_variance(squared_error: float, spare: int, view: View) -> float:
+    """What a pixel coordinate's variance must count for, when `spare` equations measure it."""
+    variance = squared_error / spare
+    if spare <= 3:  # so few fit almost anything, and are not taken at their word
+        usual = max(_ASSUMED_NOISE_PX * view.pixel, _ASSUMED_NOISE_SHARE * spread_px(view.uv))
+        variance = max(variance, usual**2)
+    return variance * widening(spare) ** 2
 
 
 def widening(spare: int) -> float:
