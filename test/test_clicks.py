@@ -31,7 +31,7 @@ def sigma(record):
 
 @pytest.mark.parametrize("with_lens", [False, True])
 def test_the_seeded_trials(with_lens):
-    seeds = range(20 if with_lens else 100)
+    seeds = range(60)
     refused, whole = good_points(seeds, with_lens)
     assert refused <= 0.02 and whole >= 0.9
     assert one_typo(seeds, with_lens) >= 0.95

@@ -288,6 +288,13 @@ def test_a_pose_of_no_stated_direction_is_no_camera(file, decomposed, key, rows)
     assert record["center"] == [0, 0, 0] and key in note and "world_to_camera" in note
 
 
+@pytest.mark.parametrize("lens", [{"K": K, "model": "omni"}, {"fx": "?", "cx": 1}, {"K": K}])
+def test_a_lens_does_not_hide_the_matrices_beside_it(file, decomposed, lens):
+    P = (K @ INTO_CAMERA[:3]).tolist()
+    records, _ = decomposed(file({**lens, "P": P, "P2": P}))
+    assert_allclose([record["center"] for record in records], [CENTER, CENTER])
+
+
 def test_colmaps_model(file, decomposed):
     x, y, z, w = quaternion_xyzw(R)
     pose = " ".join(map(str, [w, x, y, z, *INTO_CAMERA[:3, 3]]))

@@ -86,8 +86,7 @@ def without_distortion(keys: LensKeys) -> Calibration:
             raise entries[0].error("this must be a count of pixels")
         return entries[0].integer() if entries else 0
 
-    require_pinhole(keys)
-    K, P = _camera_matrix(keys), _matrix(keys, keys.own(*P_KEYS), 12)
+    K, P = camera_matrix(keys), _matrix(keys, keys.own(*P_KEYS), 12)
     is_pose = P is None and keys.own("t", "tvec", "center", "c")
     turns = keys.own("rectificationmatrix", "rectification") + ([] if is_pose else keys.own("r"))
     R = _matrix(keys, turns, 9)
@@ -129,7 +128,8 @@ def _numbers(entry: Entry, count: int) -> Array:
     return values if len(values) == count else entry.numbers(count)
 
 
-def _camera_matrix(keys: LensKeys) -> Array:
+def camera_matrix(keys: LensKeys) -> Array:
+    require_pinhole(keys)
     keys.read.add(keys.anchor.path)
     values = values_of(keys.anchor)
     if len(values) in (12, 16):  # padded, to multiply a pose

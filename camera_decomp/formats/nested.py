@@ -10,6 +10,7 @@ from ..geometry.errors import MalformedInputError
 from .documents import Entry
 from .layouts import NamedMatrix, matrices_in
 from .lens_keys import find_lenses
+from .lenses import is_camera_info
 from .poses import ONLY_K, cameras_of, is_rigid
 from .tables import Table, is_number
 
@@ -29,20 +30,25 @@ def matrices_under(root: Entry, layout: str | None) -> list[NamedMatrix]:
     whole = {
         keys.mapping.path: camera
         for keys, camera in zip(lenses, cameras)
-        if camera.note != ONLY_K and not any(keys.tag)
+        if camera.note != ONLY_K
+        and not any(keys.tag)
+        and (is_camera_info(keys) or not camera.refusal)
     }
     arrays = list(_arrays(root, whole.keys() | {keys.anchor.path for keys in lenses}))
     # Beside a lens, a rotation and a shift are its pose, and no camera with a focal length of 1.
-    poses = [entry.path for entry, array in arrays if lenses and _holds_poses(array)]
+    has_lens = not all(is_rigid(camera.P) for camera in cameras)
+    poses = [entry.path for entry, array in arrays if has_lens and _holds_poses(array)]
     found = [
         camera
         for entry, array in arrays
         if not (NOT_A_CAMERA.search(entry.path) or _INTRINSICS.search(entry.path))
         for camera in _in_array(entry, array, layout, alone=len(arrays) == 1 and not lenses)
-        if not (lenses and is_rigid(camera.P))
+        if not (has_lens and is_rigid(camera.P))
     ]
     if found:
         return [*whole.values(), *found]
+    if len(cameras) == 1 and cameras[0].refusal:
+        raise MalformedInputError(f"{root.source}: {cameras[0].refusal}")
     if not poses:
         return cameras
     note = (

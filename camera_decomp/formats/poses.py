@@ -10,7 +10,7 @@ from ..geometry.rotations import rotation_from_vector
 from .documents import Entry
 from .layouts import NamedMatrix
 from .lens_keys import LensKeys, values_if_any, values_of
-from .lenses import P_KEYS, is_camera_info, without_distortion
+from .lenses import P_KEYS, camera_matrix, is_camera_info, without_distortion
 
 ONLY_K = "only K was read, as [K|0]: a pose is read from P, or from R and t beside K"
 
@@ -40,24 +40,25 @@ def cameras_of(lenses: list[LensKeys]) -> Iterator[NamedMatrix]:
         before, last = last, None
         try:
             last = _stated_pose(keys, before, following)
-            lens = without_distortion(keys).as_delivered()
-            has_P = any(len(values_if_any(entry)) >= 12 for entry in keys.own(*P_KEYS))
-            pose = None if last or has_P else _from_parts(keys)
+            yield _camera(keys, last)
         except CameraDecompError as error:
-            if len(lenses) == 1:
-                raise
             cause = str(error).removeprefix(keys.mapping.source).lstrip(",: ")
             yield NamedMatrix(keys.name, np.full((3, 4), np.nan), refusal=cause)
-            continue
-        if last:
-            yield NamedMatrix(keys.name, lens.K @ last[0][:3], f"the world is {last[1]}")
-        elif pose is not None:
-            yield NamedMatrix(keys.name, lens.K @ pose)
-        elif has_P and is_camera_info(keys) and (lens.K[0, 0] <= 1 or not is_rigid(lens.P)):
-            yield NamedMatrix(keys.name, lens.P)
-        else:
-            name = keys.name if is_camera_info(keys) else keys.anchor.path
-            yield NamedMatrix(name, lens.K @ np.eye(3, 4), ONLY_K)
+
+
+def _camera(keys: LensKeys, stated: tuple[Array, str] | None) -> NamedMatrix:
+    K = camera_matrix(keys)
+    if stated:
+        return NamedMatrix(keys.name, K @ stated[0][:3], f"the world is {stated[1]}")
+    has_P = any(len(values_if_any(entry)) >= 12 for entry in keys.own(*P_KEYS))
+    if not has_P and (pose := _from_parts(keys)) is not None:
+        return NamedMatrix(keys.name, K @ pose)
+    if not is_camera_info(keys):
+        return NamedMatrix(keys.anchor.path, K @ np.eye(3, 4), ONLY_K)
+    lens = without_distortion(keys).as_delivered()
+    if has_P and (K[0, 0] <= 1 or not is_rigid(lens.P)):
+        return NamedMatrix(keys.name, lens.P)
+    return NamedMatrix(keys.name, lens.K @ np.eye(3, 4), ONLY_K)
 
 
 def _stated_pose(

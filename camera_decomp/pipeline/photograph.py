@@ -42,11 +42,12 @@ def locate(calibration: Calibration, xyz: Array, uv: Array) -> Located:
     is_few = FEWEST_POINTS < len(view.xyz) <= _FEW
     try:
         estimate = _solve(calibration, xyz, uv)
-    except NoConsensusError:
+    except NoConsensusError as error:
         others = _without_each(calibration, xyz, uv, view.usable) if is_few else {}
         if near := [row for row, other in others.items() if other.rms < spread_px(view.uv) / 5]:
             raise UndecidedError(near) from None
-        raise
+        cure = "check too that the calibration is of this camera, at this size"
+        raise NoConsensusError(f"{error}; {cure}") from None
     covariance, suspects = _covariance(estimate, lens, view, xyz), set()
     left_out = np.flatnonzero(view.usable & ~estimate.inliers).tolist()
     if is_few and left_out:
@@ -68,14 +69,8 @@ def locate(calibration: Calibration, xyz: Array, uv: Array) -> Located:
 
 def _solve(calibration: Calibration, xyz: Array, uv: Array) -> Estimate:
     tracker = Tracker(calibration=calibration, learn_shutter=False)
-    tracker.hold_lens = True  # type: ignore[attr-defined]
-    estimate = tracker.update(xyz, uv, 0.0)
-    if not np.allclose(estimate.camera.K, calibration.lens().K):
-        raise NoConsensusError(
-            "these points do not fit the calibration: check that it is of this camera and this "
-            "image size, or leave it out"
-        )
-    return estimate
+    tracker.hold_lens = True
+    return tracker.update(xyz, uv, 0.0)
 
 
 def _without_each(
