@@ -42,6 +42,10 @@ class Belief:
         """As a share of the focal length."""
         return math.sqrt(abs(self.covariance.item(0)))
 
+    @property
+    def readout_sigma_s(self) -> float:
+        return math.sqrt(abs(self.covariance[READOUT, READOUT]) + self.unsure[READOUT] ** 2)
+
     @cached_property
     def fixed(self) -> bool:
         return not self.covariance.any()

@@ -10,15 +10,16 @@ from ..geometry.arrays import Array
 from . import lenses
 from .belief import Belief, block
 from .fit import Fit
-from .model import CAMERA, SKEW
+from .model import CAMERA, OWN, SKEW
 from .noise import Residual
 from .parts import Part, default_sigmas
 
 SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause
-_SCREEN = 45.0
+_HINT = 10.0  # one that widens a frame's covariance, and no more
+SPARSE = 24  # fewer points than this cannot tell a changed lens from an error in the map
 _PATIENCE = 5  # frames in a row that must agree on a change
 _KNOCK = 8.0  # how far a part may be knocked, and its slack, in its tolerances
-_PART_SLACK = 0.08
+_PART_SLACK = 0.03
 NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration
 
 
@@ -54,7 +55,7 @@ def freedom(belief: Belief, cause: Cause) -> Array:
     elif cause == SKEWED:
         extra[SKEW, SKEW], extra[1, 1] = 0.2**2, 0.002**2
     elif cause == ZOOM:
-        extra[:CAMERA, :CAMERA] = lenses.spread(model.lens, 0.5, 0.0, 0.003 * focal, 0.15)
+        extra[:CAMERA, :CAMERA] = lenses.spread(model.lens, 0.5, 0.0, 0.003 * focal, 0.3)
     else:
         extra[:CAMERA, :CAMERA] = lenses.spread(model.lens, 0.5, 0.03, 0.1 * focal, 1.0)
     return extra
@@ -91,6 +92,11 @@ class Evidence(NamedTuple):
         system.flat[:: len(system) + 1] += 1.0
         return float(self.gradient @ covariance @ np.linalg.solve(system, self.gradient))
 
+    def step(self, covariance: Array) -> tuple[Array, float]:
+        """Where the model then goes, and how many unknowns that pays for."""
+        kept = np.linalg.inv(np.eye(len(covariance)) + self.information @ covariance)
+        return covariance @ kept @ self.gradient, len(kept) - float(kept.trace())
+
     def likeliest(self) -> Cause | None:
         """The cause that would explain them clearly better than the model does, to first order."""
         lenient, anything = _allowances(self.belief)
@@ -113,25 +119,53 @@ def _allowances(belief: Belief) -> tuple[Array, Array]:
     return belief.allowances[0], belief.allowances[1]
 
 
-def cause_of(fit: Fit) -> Cause | None:
-    """Why one frame does not fit the model; None if it does."""
-    belief, noise, pixel = fit.problem.belief, fit.problem.noise, fit.problem.sighting.pixel
-    usual = noise.variances(fit.count, pixel)
-    excess = fit.squared_error / usual.effective + fit.strain - usual.own / usual.effective * (
-        2 * fit.count - 12 - 5 * len(belief.model.parts)
-    ) * 0.7
-    if noise.known and excess < _SCREEN:  # there is too little residual for any cause to gain much
-        return None
-    evidence = Evidence(belief, fit.information, fit.gradient).scaled(fit.variance)
-    rough = evidence.scaled(1 / min(usual.effective, fit.variance))
-    most = rough.gain(_allowances(belief)[1]) - rough.gain(belief.covariance)
-    if most < SURPRISING:
-        return None
-    # Blur raises the noise too, so take it from what no cause would explain.
-    left = max(fit.squared_error - most * min(usual.effective, fit.variance), 0.0)
-    spare = max(2 * fit.count - 12 - 5 * len(belief.model.parts), 0.0)
-    rise = noise.variances(fit.count, pixel, Residual(0, 0, left, spare)).own / usual.own
-    return evidence.scaled(1 / usual.effective / (max(rise, 1) if noise.known else rise)).likeliest()
+class Examination(NamedTuple):
+    """What one frame says against the model.
+
+    Attributes:
+        evidence: at the noise that is usual, so that a misfit cannot excuse itself.
+        residual: what is left once `hint` is taken, and so is noise.
+        hint: a step of the model's vector that the frame asks for, beyond chance.
+        gain: the chi-square that it gains.
+        cause: what has to be freed, if that step is beyond the slack too.
+    """
+
+    evidence: Evidence
+    residual: Residual
+    hint: Array | None = None
+    gain: float = 0.0
+    cause: Cause | None = None
+
+
+def examine(fit: Fit) -> Examination:
+    belief, noise, sighting = fit.problem.belief, fit.problem.noise, fit.problem.sighting
+    usual, residual = noise.variances(fit.count, sighting.pixel), fit.residual
+    rise = fit.variances.own / usual.own
+    variance = usual.effective * (1.0 if noise.known else rise)
+    evidence = Evidence(belief, fit.information, fit.gradient).scaled(fit.variance / variance)
+    (along, across), pulls = evidence.information[:2, :2].tolist(), evidence.gradient[:2].tolist()
+    zoomed = sum(pulls) ** 2 > _HINT * (sum(along) + sum(across))
+    smooth = residual.smooth / variance + fit.strain - residual.smooth_freedom
+    if not zoomed and smooth < _HINT and rise < 2:
+        return Examination(evidence, residual)
+    base = evidence.gain(belief.covariance)
+    freed = {cause: belief.covariance + freedom(belief, cause) for cause in causes(belief)}
+    gains = {cause: evidence.gain(freed[cause]) - base - cause.penalty / 2 for cause in freed}
+    best = max(gains, key=gains.__getitem__)
+    offset, absorbed = evidence.step(freed[best])
+    hint = offset - fit.offset
+    errors = fit.errors - (fit.rows[:, :, OWN:-1] - fit.rows[:, :, :OWN] @ fit.coupling) @ hint
+    absorbed = max(fit.absorbed + 1, 6 + absorbed)
+    left = Residual.of(sighting.uv[fit.inliers], errors[fit.inliers], absorbed)
+    # Blur raises the noise too, so measure it in what the best cause leaves.
+    cleared = noise.variances(fit.count, sighting.pixel, left)
+    rise = cleared.own / usual.own
+    noisier = max(usual.effective * (max(rise, 1) if noise.known else rise), cleared.effective / 2)
+    evidence = evidence.scaled(variance / noisier)
+    gain = gains[best] * variance / noisier
+    if gain < _HINT:
+        return Examination(evidence, residual)
+    return Examination(evidence, left, hint, gain, evidence.likeliest())
 
 
 class Recent:
@@ -143,9 +177,11 @@ class Recent:
         self._sum: Evidence | None = None
         self._frames, self._weight = 0, 0.0
 
-    def add(self, fit: Fit, repeating_share: float) -> Cause | None:
-        belief, was = fit.problem.belief, self._sum
-        information, gradient = fit.information, fit.gradient
+    def add(self, examined: Examination, repeating_share: float) -> Cause | None:
+        evidence, was = examined.evidence, self._sum
+        if examined.gain > _HINT:  # no one frame may carry the sum
+            evidence = evidence.scaled(_HINT / examined.gain)
+        belief, information, gradient = evidence
         if was is None or (was.belief is not belief and not _alike(was.belief, belief)):
             self._frames, self._weight = 0, 0.0
         else:
@@ -190,33 +226,33 @@ class Suspects:
 
 
 class FocalDrift:
-    """Pools recent frames, to find a change of focus too small for any one of them to show."""
+    """Pools recent frames, to find a change of focus that is within the slack, and still counts."""
 
-    _MEMORIES, _LAG = np.array([0.8, 0.96]), 60
+    _MEMORIES, _LAG = (0.8, 0.96), 60
 
     def __init__(self) -> None:
-        self._sums = np.zeros((2, 5))
+        self._sums = [[0.0] * 5 for _ in self._MEMORIES]
         self._scatter, self._frames = 1.0, 0
         self._waiting: deque[float] = deque()
 
-    def add(self, fit: Fit, repeating_share: float) -> tuple[float, float]:
+    def add(self, evidence: Evidence, repeating_share: float) -> tuple[float, float]:
         """The relative change of focal length that the frames ask for, and it in sigmas."""
-        along = fit.information[0] + fit.information[1]
-        pull, weight = fit.gradient.item(0) + fit.gradient.item(1), along.item(0) + along.item(1)
+        along = evidence.information[0] + evidence.information[1]
+        pull = evidence.gradient.item(0) + evidence.gradient.item(1)
+        weight = along.item(0) + along.item(1)
         if not weight > 1e-6:
             return 0.0, 0.0
-        believed = math.sqrt(abs(along @ fit.problem.belief.covariance @ along))
-        pull = min(max(pull, -(limit := 4 * math.sqrt(weight + believed**2))), limit)
-        memories = self._MEMORIES
-        self._sums *= memories[:, None]
-        self._sums[:, 4] *= memories
-        self._sums += pull, weight, believed, math.sqrt(weight), weight
-        self._frames += 1
-        best = 0.0, 0.0
-        for pulls, weights, model, alike, apart in self._sums.tolist():
+        believed = math.sqrt(abs(along @ evidence.belief.covariance @ along))
+        # One frame counts for a few sigmas at most, of a drift that would matter at least.
+        limit = max(4 * math.sqrt(weight + believed**2), 1.5 * NEW_FOCUS * weight)
+        new = min(max(pull, -limit), limit), weight, believed, math.sqrt(weight), weight
+        self._frames, best = self._frames + 1, (0.0, 0.0)
+        for sums, memory in zip(self._sums, self._MEMORIES):
+            sums[4] *= memory
+            sums[:] = [memory * total + term for total, term in zip(sums, new)]
+            pulls, weights, model, alike, apart = sums
             variance = model**2 + repeating_share * alike**2 + (1 - repeating_share) * apart
-            score = pulls / math.sqrt(variance)
-            best = max(best, (abs(score), pulls / weights))
+            best = max(best, (abs(pulls) / math.sqrt(variance), pulls / weights))
         # Errors in a map return for as long as its tags are in view, and show only here.
         sigmas = best[0] / math.sqrt(max(self._scatter / 1.5, 1.0))
         self._waiting.append(min(best[0], 8.0) ** 2)

@@ -13,10 +13,12 @@ from ..geometry.lens import PLUMB_BOB, Lens
 from ..geometry.resection import FEWEST_POINTS, LOOSE_FOCAL, NEARLY_FLAT, Resection
 from ..geometry.rotations import cross_matrix, vector_from_rotation
 from ..geometry.view import View
-from .changes import SKEWED
+from .changes import SKEWED, SPARSE
 from .fit import Fit
 from .locator import Finding
+from .model import CAMERA
 from .noise import INDEPENDENT_POINTS
+from .parts import TERMS
 from .search import MAY_FLIP, settle_flip
 from .skew import measure_skew
 
@@ -74,7 +76,8 @@ class Report:
         self._found, self._view, self._calibration = found, view, calibration
         fit, self._other = found.fit, found.plain
         of_lens = found.cause is not None and found.cause.kind in ("zoom", "lens")
-        self._held = calibration is not None and of_lens and not found.gross
+        doubtful = calibration is not None or len(view.xyz) < SPARSE
+        self._held = doubtful and of_lens and not found.gross
         if self._held and found.plain is not None:
             fit, self._other = found.plain, found.fit
         self.fit, self._rival, self._thickness = settle_flip(fit, found.gate)
@@ -131,6 +134,15 @@ class Report:
         if drift:
             zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
             local += np.outer(zoomed, zoomed)
+        examined = self._found.examined
+        if examined is not None and examined.hint is not None:
+            hinted = fit.coupling[:6] @ examined.hint
+            local += np.outer(hinted, hinted)
+        if self._found.cause is not None and self._found.cause.kind == "part":
+            # The world is the fit of all the parts, so it will follow this one some of the way.
+            terms = fit.offset[CAMERA:].reshape(-1, TERMS)
+            turn, shift = (terms[:, :6] ** 2).reshape(-1, 2, 3).sum(axis=(0, 2)) / len(terms) ** 2
+            world = world[0] + shift, world[1] + (turn + shift / self._view.scale**2) / 3
         to_world = np.zeros((6, 6))
         to_world[:3, 3:] = to_world[3:, :3] = R.T
         covariance = to_world @ local @ to_world.T

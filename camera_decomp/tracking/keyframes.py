@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,9 +27,9 @@ class Keyframe:
     pose: Pose
     frames: int
 
-    @property
-    def size_px(self) -> float:
-        return math.sqrt(self.sighting.uv.var(axis=0).sum())
+    @cached_property
+    def strength(self) -> float:
+        return _strength(self.sighting, self.frames)
 
 
 class Burst:
@@ -113,49 +114,76 @@ def _thinned(sighting: Sighting, rows: Array) -> Array:
     return rows[np.union1d(some, edges)]
 
 
+def _strength(sighting: Sighting, frames: int) -> float:
+    """Roughly how much a view tells: a near one, of many points and frames, tells most."""
+    centred = sighting.uv - sighting.uv.sum(axis=0) / len(sighting)
+    return float(np.vdot(centred, centred)) * math.sqrt(frames / len(sighting))
+
+
 class Keyframes:
     """Chosen for variety. A view that is already here adds nothing, however long it is held."""
 
     def __init__(self) -> None:
         self.each: list[Keyframe] = []
+        self._places: tuple[Array, Array, Array] | None = None
+        self._least: tuple[int, float] | None = None
 
     def __len__(self) -> int:
         return len(self.each)
 
+    def move(self, keyframes: list[Keyframe], poses: Pose) -> None:
+        for keyframe, R, t in zip(keyframes, *poses):
+            keyframe.pose = Pose(R, t)
+        self._places = self._least = None
+
+    def wants(self, sighting: Sighting, pose: Pose, frames: int) -> bool:
+        """Whether such a view would be worth the place of another, where there is no room."""
+        if len(self.each) < MOST_KEYFRAMES:
+            return True
+        if self._least is None:
+            apart = _distances(self._placed(), self._placed())
+            np.fill_diagonal(apart, np.inf)
+            worth = apart.min(axis=1) * [key.strength for key in self.each]
+            self._least = int(worth.argmin()), float(worth.min())
+        gap = _distances(_places([Keyframe(sighting, pose, frames)]), self._placed()).min()
+        return bool(gap * _strength(sighting, frames) > _BETTER * self._least[1])
+
     def offer(self, new: Keyframe, focal_px: float) -> bool:
         """Returns whether it was kept."""
+        nearest = []
         if self.each:
-            apart = _distances([*self.each, new])
-            for near in {len(self.each) - 1, *apart[-1].argsort()[:2].tolist()} - {len(self.each)}:
-                if _same_view(self.each[near].sighting, new.sighting, focal_px):
-                    if new.frames < 2 * self.each[near].frames:
-                        return False
-                    del self.each[near]
-                    break
-            else:
-                if len(self.each) >= MOST_KEYFRAMES:
-                    worth = [
-                        gap * key.size_px**2 * math.sqrt(key.frames * len(key.sighting))
-                        for gap, key in zip(apart.min(axis=1), [*self.each, new])
-                    ]
-                    least = int(np.argmin(worth[:-1]))
-                    if worth[-1] < _BETTER * worth[least]:
-                        return False
-                    del self.each[least]
+            nearest = _distances(_places([new]), self._placed())[0].argsort()[:2].tolist()
+            nearest = sorted({*nearest, len(self.each) - 1}, reverse=True)
+        twin = next((n for n in nearest if _same_view(self.each[n].sighting, new.sighting, focal_px)), None)
+        if twin is not None:
+            if new.frames < 2 * self.each[twin].frames:
+                return False
+            del self.each[twin]
+        elif not self.wants(new.sighting, new.pose, new.frames):
+            return False
+        elif self._least is not None:
+            del self.each[self._least[0]]
         self.each.append(new)
+        self._places = self._least = None
         return True
 
+    def _placed(self) -> tuple[Array, Array, Array]:
+        self._places = self._places or _places(self.each)
+        return self._places
 
-def _distances(keyframes: list[Keyframe]) -> Array:
-    """(K, K): in radians of turn and shares of the range; infinite from each to itself."""
+
+def _places(keyframes: list[Keyframe]) -> tuple[Array, Array, Array]:
+    """Their rotations (K, 9), centres (K, 3) and ranges (K,)."""
     R = np.array([key.pose.R for key in keyframes])
     t = np.array([key.pose.t for key in keyframes])
     centers = np.array([key.sighting.origin for key in keyframes]) - (t[:, None] @ R)[:, 0]
-    ranges, flat = np.linalg.norm(t, axis=1), R.reshape(-1, 9)
-    shifts = ((centers[:, None] - centers) ** 2).sum(axis=2) / np.outer(ranges, ranges)
-    apart = np.sqrt(np.abs(3 - flat @ flat.T) + shifts)
-    np.fill_diagonal(apart, np.inf)
-    return apart
+    return R.reshape(-1, 9), centers, np.sqrt((t * t).sum(axis=1))
+
+
+def _distances(some: tuple[Array, Array, Array], others: tuple[Array, Array, Array]) -> Array:
+    """Between each of two sets of `_places`, in radians of turn and shares of the range."""
+    shifts = ((some[1][:, None] - others[1]) ** 2).sum(axis=2) / (some[2][:, None] * others[2])
+    return np.sqrt(np.abs(3 - some[0] @ others[0].T) + shifts)
 
 
 def _same_view(kept: Sighting, new: Sighting, focal_px: float) -> bool:

@@ -8,15 +8,16 @@ from ..geometry.arrays import Array
 from ..geometry.lens import Lens
 from . import changes, review
 from .belief import Belief
-from .changes import NEW_LENS, SKEWED, ZOOM, Cause, FocalDrift, Recent, Suspects
+from .changes import NEW_LENS, SKEWED, ZOOM, Cause, Examination, FocalDrift, Recent, Suspects
 from .fit import Fit
-from .keyframes import MOST_FRAMES, Burst, Keyframes
+from .keyframes import MOST_FRAMES, MOST_KEYFRAMES, Burst, Keyframes
 from .lenses import Sensor
 from .locator import Finding
 from .model import CAMERA, LENS, READOUT, SKEW, Model, Prior
 from .parts import Parts
 from .review import Review
 from .roster import Roster
+from .shutter import LONGEST_GAP_S
 from .sighting import Sighting
 from .solver import Correlation, Solution
 
@@ -41,9 +42,10 @@ class Learner:
         self._sensor, self._calibration, self._readout_s = sensor, calibration, readout_s
         self.roster, self.keyframes = Roster(), Keyframes()
         self.solution: Solution | None = None
-        self.frames = self.lens_changes = 0
+        self.frames = self.lens_changes = self.restarts = 0
         self.knocked: list[int] = []
         self.drift = 0.0  # a share by which recent frames doubt the focal length
+        self._fitted = np.zeros(0)
         self._suspects, self._repeating_share = Suspects(), 0.5
         lens, prior = sensor.ordinary()
         if calibration is not None and trusted:
@@ -74,16 +76,16 @@ class Learner:
     def learn(self, found: Finding, gap_s: float) -> bool:
         """Take in a frame, `gap_s` after the last. Returns whether the belief has changed."""
         fit, was = found.fit, self.belief
-        cause = self._suspects.add(found.cause, found.gross)
         if found.prior is not None and not self.frames and not self.calibrated:
             self._start_afresh(fit.model.lens, found.prior)
-        if found.cause is None and not self.young:
-            cause = self._drifted(fit)
-            if cause == NEW_LENS and self._readout_s is None:  # more likely the shutter's doing
-                cause = None
+        cause = None
+        if self._may_witness(found):
+            cause = self._suspects.add(found.cause, found.gross)
+            if found.examined is not None and not self.young:
+                cause = self._drifted(found.examined)
         changed = cause is not None and self._change(cause, found)
         if found.cause is None or changed or (self.young and found.cause != SKEWED):
-            self._gather(fit, in_a_row=gap_s < 0.25 and bool(fit.problem.sighting.velocities.any() or self._readout_s is None))
+            self._gather(fit, in_a_row=gap_s <= LONGEST_GAP_S and self._last_burst_frames > 1)
         self._work(_WORK_PER_FRAME * min(max(30 * gap_s, 1.0), 40.0))
         return self.belief is not was
 
@@ -104,16 +106,32 @@ class Learner:
         self._prior = replace(prior, rigid_world=self.roster.rigid_world)
         self.belief = Belief.before_views(model, self._prior)
         self.keyframes, self.solution, self._start = Keyframes(), None, model
+        self.restarts += 1
         self._burst: Burst | None = None
+        self._last_burst_frames = 1
         self._review: Review | None = None
         self._unsolved = self._offered = self._reviewed = 0
         self._recent, self._drift, self.drift = Recent(), FocalDrift(), 0.0
 
-    def _drifted(self, fit: Fit) -> Cause | None:
-        share, sigmas = self._drift.add(fit, self._repeating_share)
+    def _may_witness(self, found: Finding) -> bool:
+        """A sparse view speaks of a change only if these very points fitted a moment ago."""
+        sighting = found.fit.problem.sighting
+        if len(sighting) >= changes.SPARSE:
+            self._fitted = sighting.keys
+        elif found.examined is not None and found.examined.hint is None:
+            self._fitted = sighting.keys
+        else:
+            of_part = found.cause is not None and found.cause.kind == "part"
+            return of_part or found.gross or bool(np.isin(sighting.keys, self._fitted).all())
+        return True
+
+    def _drifted(self, examined: Examination) -> Cause | None:
+        share, sigmas = self._drift.add(examined.evidence, self._repeating_share)
         self.drift = share if sigmas > 2.7 else 0.0
         limit = changes.WRONG_FOCAL if self.calibrated else changes.NEW_FOCUS
-        cause = self._recent.add(fit, self._repeating_share)
+        cause = self._recent.add(examined, self._repeating_share)
+        if cause == NEW_LENS and self._readout_s is None:  # more likely the shutter's doing
+            cause = None
         return cause or (ZOOM if sigmas > 4.0 and abs(share) > limit else None)
 
     def _change(self, cause: Cause, found: Finding) -> bool:
@@ -171,24 +189,37 @@ class Learner:
     def _gather(self, fit: Fit, in_a_row: bool) -> None:
         self.frames += 1
         if self._burst is not None and not self._burst.add(fit):
+            self._last_burst_frames = self._burst.frames
             self._offer(self._burst)
             self._burst = None
-        if self._burst is None:
+        if self._burst is None and self._wanted(fit, in_a_row):
             self._burst, self._shown = Burst(fit), fit.model.parts
             if not self.belief.learned and not len(self.keyframes):
                 self._start = replace(self._start, lens=self._start.lens if self.calibrated else fit.model.lens)
             if len(self.keyframes) < 6 or not in_a_row or fit.absorbed > 12:
                 self._offer(self._burst, early=True)
+        elif self._burst is None:
+            return
         elif self._burst.frames >= MOST_FRAMES:
             self._offer(self._burst)
             self._burst = None
         elif self._burst.frames == 4 and len(self.keyframes) < 6:
             self._offer(self._burst, early=True)
 
+    def _wanted(self, fit: Fit, in_a_row: bool) -> bool:
+        """Whether to start a burst. Now and then one is taken anyway, to see how errors repeat."""
+        if len(self.keyframes) < MOST_KEYFRAMES or fit.absorbed > 12 or not self.frames % 60:
+            return True
+        if in_a_row and self.frames % 3:
+            return False
+        return self.keyframes.wants(fit.problem.sighting, fit.pose, 4 if in_a_row else 1)
+
     def _offer(self, burst: Burst, early: bool = False) -> None:
         share = None if early else burst.repeating_share()
         if share is not None:
-            self._repeating_share += 0.4 * (share - self._repeating_share)
+            # A change that is not yet noticed repeats too, so believe a rise only slowly.
+            rate = 0.4 if share < self._repeating_share else 0.15
+            self._repeating_share += rate * (share - self._repeating_share)
         keyframe = burst.keyframe()
         if keyframe is None:
             return
@@ -231,10 +262,10 @@ class Learner:
             Correlation() if self.solution is None else self.solution.correlation,
             self._sensor if restart else None,
             self._calibration,
+            self.belief.readout_sigma_s,
         )
 
     def _believe(self, solution: Solution, job: Review) -> None:
-        for keyframe, R, t in zip(job.keyframes, *solution.poses):
-            keyframe.pose = keyframe.pose._make((R, t))
+        self.keyframes.move(job.keyframes, solution.poses)
         self.solution, self._start, self._prior = solution, solution.model, solution.prior
         self.belief = review.belief_of(solution)

@@ -15,7 +15,7 @@ from ..geometry.resection import Resection, resect_view
 from ..geometry.view import View
 from . import changes, search
 from .belief import Belief
-from .changes import NEW_LENS, SKEWED, ZOOM, Cause
+from .changes import NEW_LENS, SKEWED, ZOOM, Cause, Examination
 from .fit import Fit, Problem, adjust
 from .lenses import Sensor
 from .model import CAMERA, LENS, READOUT, SKEW, Pose, Prior
@@ -37,6 +37,7 @@ class Finding:
     fit: under the model, or with `cause` freed.
     plain: under the model all the same, where there is a cause and the model gives any fit.
     prior: the one that `fit` was made under, where the cause is a wholly new lens.
+    examined: what the frame says against the model, where there is no cause.
     """
 
     fit: Fit
@@ -44,6 +45,7 @@ class Finding:
     cause: Cause | None = None
     plain: Fit | None = None
     prior: Prior | None = None
+    examined: Examination | None = None
 
     @property
     def gross(self) -> bool:
@@ -51,7 +53,8 @@ class Finding:
         if self.cause is None or self.plain is None:
             return self.cause is not None
         plain, fit = self.plain, self.fit
-        return plain.count < 0.85 * fit.count or plain.squared_error > _GROSS * fit.squared_error
+        far = max(_GROSS * fit.squared_error, fit.count * (1.5 * fit.problem.sighting.pixel) ** 2)
+        return plain.count < 0.85 * fit.count or plain.squared_error > far
 
 
 class Locator:
@@ -68,11 +71,12 @@ class Locator:
     def start_from(self, fit: Fit) -> None:
         self._last = fit.pose.R, fit.pose.center(fit.problem.sighting.origin)
 
-    def remember(self, fit: Fit, stamp: float) -> None:
+    def remember(self, found: Finding, stamp: float) -> None:
+        fit = found.fit
         sighting = fit.problem.sighting
         self.start_from(fit)
         self._share += 0.3 * (fit.count / len(sighting) - self._share)
-        self.noise.record(fit.residual)
+        self.noise.record((found.examined or fit).residual, sighting.pixel)
         if self._motion is not None:
             self._motion.remember(sighting, stamp, fit.inliers)
 
@@ -95,13 +99,13 @@ class Locator:
             found = self._rescue(hunt, found)
             if found.cause is not None:
                 return found
-        cause = changes.cause_of(found.fit)
-        if cause is not None:
+        examined = changes.examine(found.fit)
+        if examined.cause is not None:
             with suppress(*NO_FIT):
-                freed = hunt.under(_freed(hunt.problem.belief, cause))
+                freed = hunt.under(_freed(hunt.problem.belief, examined.cause))
                 fit = adjust(freed, found.fit.pose, found.fit.inliers, found.gate)
-                return Finding(fit, found.gate, cause, found.fit)
-        return found
+                return Finding(fit, found.gate, examined.cause, found.fit)
+        return Finding(found.fit, found.gate, examined=examined)
 
     def _is_poor(self, fit: Fit) -> bool:
         """Whether a part is lost, or the residual is too large for a linear test to be trusted."""

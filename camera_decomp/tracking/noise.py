@@ -17,7 +17,7 @@ ASSUMED_PX, ASSUMED_WEIGHT = 0.5, 3.0  # stands in until there are residuals
 REDNESS = 3.0
 INDEPENDENT_POINTS = 8.0  # what a view counts for, until its errors have been measured
 _MOST_WEIGHT = 20.0  # degrees of freedom that the past counts for, so that a change shows at once
-_MEMORY = 0.9
+_MEMORY, _MOST_RISE = 0.9, 3.0
 
 
 def least_variance(count: Array | int, pixel: float) -> Array:
@@ -109,5 +109,14 @@ class Noise:
         shared = excess(smooth, rough, freedom) if measured else smooth - rough
         return Variances(rough, rough + REDNESS * shared)
 
-    def record(self, residual: Residual) -> None:
-        self._past = Residual(*(_MEMORY * was + new for was, new in zip(self._past, residual)))
+    def record(self, residual: Residual, pixel: float) -> None:
+        """One frame raises what is usual only so far, or a misfit would soon pass for noise."""
+        past, (smooth, smooth_freedom, rough, rough_freedom) = self._past, residual
+        if past.smooth_freedom + past.rough_freedom > _MOST_WEIGHT:
+            floor = (0.05 * pixel) ** 2
+            most = _MOST_RISE * (past.smooth + past.rough) / (past.smooth_freedom + past.rough_freedom)
+            most_smooth = _MOST_RISE * past.smooth / max(past.smooth_freedom, 1.0)
+            smooth = min(smooth, max(most, most_smooth, floor) * (smooth_freedom + 2))
+            rough = min(rough, max(most, floor) * (rough_freedom + 2))
+        new = smooth, smooth_freedom, rough, rough_freedom
+        self._past = Residual(*(_MEMORY * was + term for was, term in zip(past, new)))

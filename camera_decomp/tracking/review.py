@@ -39,7 +39,9 @@ class Review:
         correlation: Correlation,
         sensor: Sensor | None,
         calibration: Lens | None,
+        unsure_readout_s: float,
     ) -> None:
+        self._unsure_s = unsure_readout_s
         self.keyframes, self._sensor, self._calibration = keyframes, sensor, calibration
         self.best: Solution | None = None
         self.views = Views([key.sighting for key in keyframes], model.parts)
@@ -67,7 +69,7 @@ class Review:
         try:
             if self._solver is None:
                 self._role, model, poses, prior = self._queue.popleft()
-                self._solver = Solver(self.views, model, poses, prior, self._correlation, 25)
+                self._solver = Solver(self.views, model, poses, prior, self._correlation, 25, self._unsure_s)
             if self._solver.step():
                 solution, self._solver = self._solver.solution(), None
                 if np.isfinite(solution.covariance).all() and math.isfinite(solution.strain):

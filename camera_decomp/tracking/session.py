@@ -15,7 +15,6 @@ from .estimate import Estimate, Report
 from .learner import Learner
 from .lenses import Sensor
 from .locator import Locator
-from .model import READOUT
 from .parts import Parts
 from .search import NO_FIT
 from .shutter import Motion
@@ -60,10 +59,10 @@ class Session:
         sighting = Sighting.still(view.world, view.uv, ids, view.pixel, view.origin)
         found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold)
         report = Report(found, view, self._calibration if learner.calibrated else None)
-        was_unsure = learner.young or found.cause is not None
+        was_unsure, restarts = learner.young or found.cause is not None, learner.restarts
         if found.cause is None:
             found = replace(found, fit=report.fit)
-        if not self.hold and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S) and was_unsure:
+        if not self.hold and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S) and (was_unsure or learner.restarts > restarts):
             with suppress(*NO_FIT):  # the model has moved far enough to be worth asking again
                 locator.start_from(found.fit)
                 found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold)
@@ -73,7 +72,7 @@ class Session:
             world = self._world_doubt(report.fit.model.parts, view, sigmas, part_count)
             estimate = report.estimate(learner.drift, world, limit)
         finally:
-            locator.remember(found.fit, stamp)
+            locator.remember(found, stamp)
             if learner.roster.astray or found.fit.count < len(ids):
                 learner.roster.note_inliers(ids, found.fit.inliers)
         learned = self._learned()
@@ -103,8 +102,7 @@ class Session:
         belief = self.learner.belief
         if self._described is None or self._described[0] is not belief:
             model = belief.model
-            sigma = math.sqrt(belief.covariance[READOUT, READOUT] + belief.unsure[READOUT] ** 2)
-            known = 0 < sigma < _KNOWN_READOUT_S or model.readout_s
+            known = 0 < belief.readout_sigma_s < _KNOWN_READOUT_S or model.readout_s
             self._described = belief, TargetStatus(
                 status.target_error(model),
                 model.readout_s if known else None,

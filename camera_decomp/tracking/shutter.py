@@ -11,8 +11,8 @@ from .sighting import Sighting
 
 LONGEST_GAP_S = 0.21  # a hand changes its course too much in any longer
 _LONGEST_JUMP = 0.25  # of the image's height
-_USUAL_SPEED = 0.2  # image heights a second, where nothing better is known
-_MEMORY = 0.9
+_USUAL_SPEED = 0.3  # image heights a second, where nothing better is known
+_MEMORY, _JOLT = 0.9, 30.0
 
 
 class Motion:
@@ -59,11 +59,14 @@ class Motion:
             # That is the motion half a frame ago: carry it on, and doubt it by as much.
             before_s, before = self._twist
             ahead = (twist - before) * gap_s / (gap_s + before_s)
-            now, change = twist + _CARRY * ahead, rows @ ahead
+            now, change = twist + ahead, rows @ ahead
             miss = float(change @ change) / len(change)
+            if miss > _JOLT * self._mean_square_miss + (0.1 * self._height) ** 2:
+                # No hand does that. More likely the lens or the target changed between the frames.
+                return replace(sighting, velocities=by_pose @ before, speed_sigma=2 * math.sqrt(miss))
             miss = max(miss, _MEMORY * self._mean_square_miss + (1 - _MEMORY) * miss)
         self._found = (gap_s, twist), miss
-        return replace(sighting, velocities=by_pose @ now, speed_sigma=_DOUBT * math.sqrt(miss))
+        return replace(sighting, velocities=by_pose @ now, speed_sigma=math.sqrt(miss))
 
     def remember(self, sighting: Sighting, stamp: float, inliers: Mask) -> None:
         keys = sighting.keys[inliers]
@@ -72,4 +75,3 @@ class Motion:
         had, self._twist = self._twist, self._found and self._found[0]
         if had and self._found:
             self._mean_square_miss += (1 - _MEMORY) * (self._found[1] - self._mean_square_miss)
-_CARRY, _DOUBT = 1.0, 1.0

@@ -128,6 +128,7 @@ class Solver:
 
     Each view's noise is measured from its own residuals, so a bad view counts for little.
     `model.parts` must be `views.parts`, and `poses` a stack with one for each view.
+    `unsure_readout_s` is how far the readout time may be from the model's.
     """
 
     def __init__(
@@ -138,12 +139,13 @@ class Solver:
         prior: Prior,
         correlation: Correlation | None = None,
         most_steps: int = 40,
+        unsure_readout_s: float = 0.0,
     ) -> None:
         self.views, self._prior, self._steps_left = views, prior, most_steps
         self._mean, self._restraint, self._free = prior.on(model.parts)
         self._now = self._base = _State(model, poses, np.zeros((len(views.counts), 3)))
         self._correlation = correlation or Correlation()
-        self._sway = views.unsure_sweep * model.readout_s / model.lens.K.item(0)
+        self._sway = views.unsure_sweep * math.hypot(model.readout_s, unsure_readout_s) / model.lens.K.item(0)
         self._damping, self._base_cost, self._absorbed = 0.0, math.inf, 0.0
         self._weights, self._measured = np.ones(len(views.uv)), 0
         self._variances: Array | None = None
