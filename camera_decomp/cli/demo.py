@@ -8,29 +8,34 @@ import sys
 import time
 from collections import defaultdict
 from contextlib import ExitStack
+from dataclasses import asdict
 from typing import Any
+
+import numpy as np
 
 from ..geometry.errors import CameraDecompError
 from ..pipeline.target_loader import load_target
 from ..ros.process import processes
 from ..ros.process.setup_wheels import ensure_ros
+from ..sim.camera import WEBCAM
 from ..tracking.health import Level
 from ..vision.capture import check_readable, device_path
 from . import plots
-from .common import add_plot_option, add_target_options, note, positive
+from .common import add_calibration_options, add_plot_option, add_target_options, note, positive
 
 _START_UP_S = 30.0
 _LINE_EVERY_S = 0.5
+_BY_HAND = {"part_turn_deg": 1.0, "part_shift_m": 0.001, "part_bow_m": 0.0004, "tremor_deg": 0.03}
 
 
 def register(subparsers: Any) -> None:
     parser = subparsers.add_parser("demo", help="run the nodes on loopback and watch the pose")
     add = parser.add_argument
     add("--duration", type=positive, default=10.0, metavar="SECONDS", help="default: %(default)g")
-    add_plot_option(parser, "the path beside the truth, and delta over time")
+    add_plot_option(parser, "the path beside the truth, and delta and the error over time")
     add("--camera", metavar="DEVICE_OR_FILE", help="a USB camera or a video, not the simulator")
     add_target_options(parser)
-    add("--calibration", metavar="FILE", default="", help="default: learn the lens")
+    add_calibration_options(parser, "default: learn the lens")
     parser.set_defaults(run=run)
 
 
@@ -38,14 +43,18 @@ def run(arguments: argparse.Namespace) -> int:
     points = load_target(arguments.target, arguments.target_scale).points
     target = {"target": arguments.target, "target_scale": arguments.target_scale}
     nodes: dict[str, dict] = {
-        "decomp_node": {"input": "correspondences", "calibration_file": arguments.calibration},
+        "decomp_node": {
+            "input": "correspondences",
+            "calibration_file": arguments.calibration or "",
+            "calibration_camera": arguments.calibration_camera,
+        },
         "detector_node": target,
     }
     if arguments.camera:
         check_readable(device_path(arguments.camera))
         nodes["usb_camera_node"] = {"device": arguments.camera}
     else:
-        nodes["sim_camera_node"] = target
+        nodes["sim_camera_node"] = target | asdict(WEBCAM) | _BY_HAND
     processes.stay_on_loopback()
     ensure_ros()
     namespace, display = f"demo_{os.getpid()}", _Display()
@@ -124,5 +133,9 @@ class _Display:
                 math.sqrt(self.totals[key] / count) for key in ("square_m", "square_deg")
             )
             print(f"  RMS error against the truth: {1000 * metres:.2f} mm, {degrees:.3f} deg")
+            rows = np.array(self.trace.rows[len(self.trace.rows) // 2 :], dtype=float)
+            squares = ((rows[:, 3:6] - rows[:, 6:]) ** 2).sum(axis=1)
+            if np.isfinite(squares).any():
+                print(f"  Over the second half: {1000 * math.sqrt(np.nanmean(squares)):.2f} mm")
         for name, status in sorted(statuses.items()):
             print(f"  {Level(ord(status.level)).name:6}{name}: {status.message}")

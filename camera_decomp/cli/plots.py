@@ -85,7 +85,9 @@ def path(file: str, trace: Trace, target_points: Array | None = None) -> None:
         if has_truth:
             error = figure.add_subplot(grid[1, 1], sharex=skew, ylabel="position error (mm)")
             error.plot(time_s, 1000 * np.linalg.norm(centers - truths, axis=1), linewidth=1)
-            error.set_ylim(bottom=0)
+            error.set_yscale("log")
+            error.yaxis.set_major_formatter("{x:g}")
+            error.grid(color="0.9")
         figure.axes[-1].set_xlabel("time (s)")
 
 

@@ -18,6 +18,7 @@ _DECISIVE = 12.0  # chi-square
 _DISTURBED = 4.0  # times the usual error of a sighting
 # Less than six such views, or a few far worse ones, is as likely a passing fault of the detector.
 _EVIDENCE = 6 * math.log(_DISTURBED)
+_GROSS = 40.0  # so far out that a linear test of the motion would fail
 _FEWEST_VIEWS, _MOSTLY, _UNEXPLAINED = 3, 0.8, 0.05
 
 
@@ -82,6 +83,8 @@ def moved_tags(fit: Fit) -> list[int]:
             # A corner that is hidden for a while disturbs views too, but no one motion explains it.
             explained = total - gain < 2 * noise + _UNEXPLAINED * total
             explained &= gain > _MOSTLY * one_by_one
+            gross = np.cumsum(badness[order] > _GROSS) >= _MOSTLY * count
+            explained |= gross[disturbed] & (one_by_one > _MOSTLY * total)
             gains[part] = max(gains[part], (gain * explained).max())
     moved, tainted = [], np.zeros(len(fit.view_R), bool)
     for part in sorted(gains, key=lambda part: -gains[part]):

@@ -91,6 +91,8 @@ def findings_of(
         "m from where the target has it, or askew: it was measured afresh"
         for n in sorted(mapping.misplaced & set(solved))
     ]
+    if restless := mapping.restless & set(solved):
+        notes.append(f"the last views of {listed(names, restless)} fit badly: see if it has moved")
     unseen = set(range(collected.known)) - set(solved) - set(mapping.left_out)
     if unseen:
         notes.append(f"not seen beside another tag, so kept as given: {listed(names, unseen)}")

@@ -41,6 +41,7 @@ class Mapping:
         hinges: parts that join two halves of the map by their id alone.
         left_out: for each part that is not to be trusted, the reason.
         misread, strays: how many sightings of each part were dropped, as another tag's or as bad.
+        restless: parts whose last views were dropped: too few to prove that they moved.
         misplaced: known parts that are not where their file has them, and so do not fix the frame.
         groups: the parts of each group that no view links to the map, the largest first.
     """
@@ -55,6 +56,7 @@ class Mapping:
         self._stamps_s, self._height_px = stamps_s, height_px
         self.left_out: dict[int, str] = {}
         self.misread = self.strays = np.zeros(len(parts), int)
+        self.restless: set[int] = set()
         self.misplaced: set[int] = set()
         self.groups: list[list[int]] = []
         self._credible = self._chosen = seen
@@ -116,6 +118,9 @@ class Mapping:
         self._find_misplaced(fit)
         dropped = whole.part[~np.isin(whole.serial, self._chosen.serial)]
         self.strays = np.bincount(dropped, minlength=len(self._parts))
+        for part in np.flatnonzero(self.strays > 1).tolist():
+            if not np.isin(whole.serial[whole.part == part][-2:], self._chosen.serial).any():
+                self.restless.add(part)
         return self._solve(fit.scene, prior, _STEPS, free=False) if self._known else fit
 
     def mapped(self, fit: Fit) -> list[int]:

@@ -18,6 +18,7 @@ from tf2_msgs.msg import TFMessage
 from ...pipeline.message_readers import stamp_ns
 
 _MOST_TRUTHS = 300
+_HAS_PUBLISHER = ("silent_publisher", "reliability_mismatch", "large_images")
 
 
 class Arrival(NamedTuple):
@@ -57,7 +58,7 @@ class DemoClient(Node):
     @property
     def chain_is_ready(self) -> bool:
         """Whether the detector is up, and decomp_node has found it."""
-        found = self._value("camera_decomp: input", "code") == "silent_publisher"
+        found = self._value("camera_decomp: input", "code") in _HAS_PUBLISHER
         return found and "detector: input" in self.statuses
 
     @property

@@ -47,7 +47,8 @@ class SimCameraNode(Node):
         size = settings["width"], settings["height"]
         self._sim = SimCamera(path, settings["seed"], size, _FOCAL_PER_WIDTH * size[0], build=build)
         self._frame = frame_name(settings["camera_frame"]) or default_camera_frame(self)
-        self._count = 0
+        self._time_s = 0.0
+        self._last_ns: int | None = None
         self._truths = self.create_publisher(PoseStamped, "~/true_pose", 10)
         self._infos = self.create_publisher(CameraInfo, "camera_info", 10)
         if settings["output"] == "images":
@@ -66,9 +67,9 @@ class SimCameraNode(Node):
         sim.conditions = Conditions(
             **{field.name: settings[field.name] for field in fields(Conditions)}
         )
-        time_s = self._count / settings["rate_hz"]
-        self._count += 1
-        stamp, camera = self.get_clock().now().to_msg(), sim.camera(time_s)
+        now = self.get_clock().now()
+        time_s = self._advance(now.nanoseconds)
+        stamp, camera = now.to_msg(), sim.camera(time_s)
         optical = Header(stamp=stamp, frame_id=self._frame)
         world = Header(stamp=stamp, frame_id=frame_name(settings["world_frame"]))
         self._truths.publish(PoseStamped(header=world, pose=message_builders.pose_message(camera)))
@@ -81,6 +82,16 @@ class SimCameraNode(Node):
             self._clouds.publish(
                 correspondence_cloud(world, seen.xyz, seen.uv, sim.image_size, seen.parts)
             )
+
+    def _advance(self, now_ns: int) -> float:
+        """The time along the path. It goes by frames, so that a seed always gives the same ones;
+        but a rolling shutter is corrected by the motion between stamps, which must then be true."""
+        if self._last_ns is not None:
+            by_clock_s = min(max((now_ns - self._last_ns) / 1e9, 0.0), 1.0)
+            rolling = self._sim.conditions.readout_s
+            self._time_s += by_clock_s if rolling else 1 / self._settings["rate_hz"]
+        self._last_ns = now_ns
+        return self._time_s
 
     def _info(self, header: Header, camera: Camera) -> CameraInfo:
         size = self._sim.image_size
