@@ -67,3 +67,10 @@ def test_a_copy_of_a_followed_tag_puts_both_out_until_it_goes():
     assert detector.duplicate_ids == [0] and [i for i, _ in find_tags(both, "36h11")] == [0, 0, 1]
     one = photograph(view(), *TAGS[:2])
     assert [set(detector.detect(one).parts) for _ in range(35)][-1] == {0, 1}
+
+
+@pytest.mark.parametrize("gamma", [0.6, 2.2])
+def test_a_cameras_gamma_does_not_change_a_tags_size(gamma):
+    light = cv2.GaussianBlur((photograph(view(), *TAGS) / 255) ** gamma, (0, 0), 1)
+    found = Detector(Target(markers=TAGS)).detect(np.uint8(255 * light ** (1 / gamma) + 0.5))
+    assert len(found.uv) == 24 and worst_px(found, view()) < 0.12

@@ -37,7 +37,7 @@ class BoardFollower:
             )
         self.plain = [track for track in self._tracks if isinstance(track, ChessTrack)]
         self._before: dict[BoardTrack, Array] = {}
-        self._shaken: set[BoardTrack] = set()  # those that lost many corners in this frame
+        self.shaken: set[BoardTrack] = set()  # those that lost many corners in this frame
         self._moving = False
 
     @property
@@ -62,11 +62,11 @@ class BoardFollower:
         return pieces
 
     def forget(self) -> None:
-        self.corners, self._before, self._shaken = {}, {}, set()
+        self.corners, self._before, self.shaken = {}, {}, set()
 
     def follow(self, gray: Gray) -> None:
         """Move to the next frame."""
-        self._shaken, self._moving = set(), False
+        self.shaken, self._moving = set(), False
         if not self.corners:
             return
         had = {track: np.count_nonzero(found) for track, (_, found) in self.corners.items()}
@@ -83,7 +83,7 @@ class BoardFollower:
                 frames, track.frames, self._moving = track.frames, guesses[track], True
                 self._retry(gray, track, frames, track.realign(gray))
             if self._found(track) < KEPT_SHARE * count:
-                self._shaken.add(track)
+                self.shaken.add(track)
                 del self._before[track]
 
     def place_by_markers(self, gray: Gray, quads: dict[Key, Array]) -> None:
@@ -91,9 +91,10 @@ class BoardFollower:
             if isinstance(track, CodedTrack) and self._wanted(track):
                 self._retry(gray, track, track.frames, track.place_by_markers(quads))
 
-    def find_plain(self, gray: Gray) -> None:
+    def find_plain(self, gray: Gray, every_pixel: bool) -> None:
         wanted = [track for track in self.plain if self._wanted(track)]
-        for board in find_chessboards(gray) if wanted else ():
+        most_px = max(gray.shape) if every_pixel else max(gray.shape) / 2
+        for board in find_chessboards(gray, most_px) if wanted else ():
             for track in list(wanted):
                 frames, oriented, polarity = track.frames, track.oriented, track.polarity
                 if self._retry(gray, track, frames, track.place_on(*board)):
@@ -142,7 +143,7 @@ class BoardFollower:
             self._before.pop(track, None)
 
     def _wanted(self, track: BoardTrack) -> bool:
-        return track not in self.corners or track in self._shaken
+        return track not in self.corners or track in self.shaken
 
     def _found(self, track: BoardTrack) -> int:
         return int(np.count_nonzero(self.corners[track][1])) if track in self.corners else 0

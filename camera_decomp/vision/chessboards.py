@@ -17,7 +17,7 @@ from .images import Gray
 from .search import halved
 from .target_values import MAX_SQUARES
 
-_MOST_PEAKS, _MOST_SEEDS = 3000, 24
+_MOST_PEAKS, _MOST_ROWS = 3000, 250  # for each size of the image; rows tried, over all grids
 _LEAST_SIDE_PX = 100  # of the smallest image searched
 _ANGLES = np.arange(16) * np.pi / 8
 _RING = np.array([3.5 * np.cos(_ANGLES), 3.5 * np.sin(_ANGLES), np.ones(16)], np.float32)
@@ -117,13 +117,13 @@ def _grids(points: Array, phases: Array) -> Iterator[Array]:
         sheet, stuck = np.array([points[index], phases[index], np.ones((2, 2))]), 0
         used[index] = True
         while stuck < 4:
+            if (tries := tries + 1) > _MOST_ROWS:
+                return
             larger = extended(sheet)
             sheet, stuck = (sheet, stuck + 1) if larger is None else (larger, 0)
             sheet = sheet.swapaxes(1, 2)[:, ::-1]
         if min(sheet.shape) >= 3 and sheet[2].real.mean() > 0.85:
             yield sheet[0]
-        if (tries := tries + 1) == _MOST_SEEDS:
-            return
 
 
 def _blurred(row: Array) -> Array:

@@ -43,6 +43,7 @@ class Detector:
         self._sighting = Sighting({}, [], [])
         self._frame = 0
         self._lost_frames = 0
+        self._watch_until = 0  # what was lost in plain view is often back at once
         self._next_look = self._next_full = self._next_explanation = 0
 
     def detect(self, gray: Gray, still: bool = False) -> Detection:
@@ -54,14 +55,20 @@ class Detector:
         if still:
             self._forget()
         with np.errstate(all="ignore"):
-            had = self._count()
+            had = self._boards.count
             self._boards.follow(gray)
-            for follower in self._tags.values():
-                follower.follow(gray)
-            self._search_as_needed(gray, had)
+            kept = [follower.follow(gray) for follower in self._tags.values()]
+            if not all(kept) or self._boards.count < KEPT_SHARE * had:
+                self._watch_until = self._frame + _LOOK_EVERY
+            self._search_as_needed(gray)
             if self._boards.unoriented:
                 self._boards.orient(self._pieces(), gray.shape)
-            detection = self._catalogue.detection(self._pieces())
+            tags = [
+                self._catalogue.piece((follower.series, tag_id), quad)
+                for follower in self._tags.values()
+                for tag_id, quad in zip(follower.ids, follower.corners(gray))
+            ]
+            detection = self._catalogue.detection(self._boards.pieces() + tags)
             self._lost_frames = 0 if self._count() else self._lost_frames + 1
             self._explain(gray, detection)
         return detection
@@ -85,19 +92,21 @@ class Detector:
         self._notes = dict.fromkeys(self._notes, False)
         return notes
 
-    def _search_as_needed(self, gray: Gray, had: int) -> None:
-        count = self._count()
+    def _search_as_needed(self, gray: Gray) -> None:
+        count, watching = self._count(), self._frame < self._watch_until
         missing = len(self._target.parts) > len(self._boards.corners) + len(self._followed())
         if not count and self._lost_frames:
-            self._search(gray, [_WHILE_LOST[(self._lost_frames - 1) % len(_WHILE_LOST)]])
+            look = _WHILE_LOST[(self._lost_frames - 1) % len(_WHILE_LOST)]
+            self._search(gray, [FULL[0] if watching else look])
             if self._count():
                 self._search(gray, [THOROUGH])
         elif not count:
             self._search(gray, [THOROUGH])
-        elif count < KEPT_SHARE * had:
+        elif watching and (missing or self._boards.shaken):
             self._search(gray, [FULL[0]])
         elif self._frame >= self._next_full and (missing or self._tags):
-            self._search(gray, [FULL[self._frame // _FULL_EVERY % len(FULL)]])
+            look = FULL[self._frame // _FULL_EVERY % len(FULL)]
+            self._search(gray, [look] if look == FULL[0] else [look, *self._cheap_looks(gray)])
         elif self._frame >= self._next_look and missing:
             self._search(gray, self._cheap_looks(gray))
 
@@ -128,7 +137,7 @@ class Detector:
         self._record(sighting)
         self._take_up_tags(gray, quads)
         self._boards.place_by_markers(gray, quads)
-        self._boards.find_plain(gray)
+        self._boards.find_plain(gray, looks[0].complete)
         if self._boards.missing and (camera := self._rough_camera(gray)[0]):
             self._boards.place_by_camera(gray, camera)
 

@@ -19,6 +19,7 @@ _OFFSETS = np.array([(1, along, across) for along in _ALONG for across in _ACROS
 _STEPS = np.column_stack([np.ones(16), (_ACROSS[1:] + _ACROSS[:-1]) / 2]).astype(np.float32)
 _POWERS = _ALONG[:, None] ** np.arange(3)
 _NEXT, _OPPOSITE, _LAST = (np.roll(np.arange(4), -count) for count in (1, 2, 3))
+_SIDES = np.array([1, 0, 1, 0])
 _FINE_REACH_PX = 4.0
 _SETTLED_PX, _STRAY_PX = 0.1, 0.5
 
@@ -43,21 +44,14 @@ def refine_quads(gray: Gray, quads: Array, cells: int, inverted: bool = False) -
         sides = corners[:, _NEXT] - corners
         outward = sides * to_outward
         frames[..., 0], frames[..., 1], frames[..., 2] = corners, sides, outward
-        profiles = _sample(gray, frames.reshape(-1, 3) @ _OFFSETS).reshape(-1, len(_ACROSS))
-        inner, outer = profiles[:, :-1], profiles[:, 1:]
-        rises = np.maximum(inner - outer if inverted else outer - inner, 0)
-        sums = ((rises * rises) @ _STEPS).reshape(-1, 4, len(_ALONG), 2)
-        strength = sums[..., 0] + 1e-6
-        first, slope, misses_px = _lines(sums[..., 1] / strength, strength, reach_px[..., None])
-        starts, ways = corners + first * outward, sides + slope * outward
-        normals = ways[:, _LAST].conj()
-        crossings = (
-            starts + ways * ((starts[:, _LAST] - starts) * normals).imag / (ways * normals).imag
-        )
+        profiles = _sample(gray, frames.reshape(-1, 3) @ _OFFSETS)
+        offsets, strength = _rises(-profiles if inverted else profiles, (-1, 4, len(_ALONG)))
+        first, slope, misses_px = _lines(offsets, strength, reach_px[..., None])
+        crossings = _crossings(corners + first * outward, sides + slope * outward)
         moved, corners = np.abs(crossings - corners), crossings
         if not (moved > _SETTLED_PX).any():
             break
-    refined = np.ascontiguousarray(corners).view(float).reshape(-1, 4, 2)
+    refined = _real(corners)
     inside = (refined >= 2) & (refined <= (gray.shape[1] - 3, gray.shape[0] - 3))
     near = np.abs(refined - quads) < 4 + 0.03 * lengths.max(axis=1)[:, None, None]
     # A lens bends a long edge, so its samples may lie farther from the line.
@@ -65,6 +59,55 @@ def refine_quads(gray: Gray, quads: Array, cells: int, inverted: bool = False) -
     shown = (in_line & (strength >= 4)).sum(axis=2).min(axis=1) / len(_ALONG)
     found = (inside & near).all(axis=(1, 2)) & (shown > 0.6)
     return Refined(refined, found, found & (moved < 0.3).all(axis=1))
+
+
+def spread_px(gray: Gray, quads: Array, light: Mask, inverted: bool = False) -> Array:
+    """How far (N, 2) the light has spread into each refined marker, across and down.
+
+    Gamma, glare and blur move all of a marker's edges alike, the outer ones and those between its
+    cells. `light` (N, cells, cells) marks the cells of the other colour than the border's.
+    """
+    corners, cells = _complex(quads), light.shape[1]
+    # 1 where the cell to the right, or below, is the light one; -1 where it is the dark one.
+    signs = np.diff(np.stack([light, light.swapaxes(1, 2)], 1)[:, :, 1:-1].astype(np.float32))
+    signs = signs.reshape(len(quads), 2, -1)
+    places = _projected(corners, _border_shares(cells)).reshape(len(quads), 2, -1, 2)
+    sides = corners[:, _NEXT] - corners
+    right, down = sides[:, 0] - sides[:, 2], sides[:, 1] - sides[:, 3]
+    across = np.stack([-1j * down / np.abs(down), 1j * right / np.abs(right)], axis=1)
+    widths = (np.stack([right, down], axis=1) * across.conj()).real / 2
+    reach_px = np.minimum(np.maximum(0.8 / cells * widths, 1.5), _FINE_REACH_PX)
+    steps = signs * (across * reach_px)[..., None]
+    pixels = places[..., None] + (steps[..., None] * _ACROSS)[..., None, :]
+    profiles = _sample(gray, pixels.astype(np.complex64).reshape(len(quads), -1))
+    offsets, strength = _rises(-profiles if inverted else profiles, places.shape)
+    weights = np.sqrt(strength) * np.abs(signs)[..., None]
+    spread = -reach_px * (offsets * weights).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
+    # The cells were sought on the shrunken quad, which adds their runs' share of the shrinkage.
+    runs = np.abs(signs).sum(axis=2) / 2
+    return np.nan_to_num(spread / (1 + light.sum(axis=(1, 2))[:, None] / runs / cells))
+
+
+def grown(quads: Array, by_px: Array) -> Array:
+    """With each edge moved outwards: `by_px` (N, 2) is for the left and right, then the others."""
+    corners = _complex(quads)
+    sides = corners[:, _NEXT] - corners
+    return _real(_crossings(corners - 1j * sides / np.abs(sides) * by_px[:, _SIDES], sides))
+
+
+def _rises(profiles: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Where each profile rises, from -1 to 1, and how strongly."""
+    rows = profiles.reshape(-1, len(_ACROSS))
+    rises = np.maximum(rows[:, 1:] - rows[:, :-1], 0)
+    strength, pull = ((rises * rises) @ _STEPS).T
+    strength += 1e-6
+    return (pull / strength).reshape(shape), strength.reshape(shape)
+
+
+def _crossings(starts: Array, ways: Array) -> Array:
+    """Where each side's line meets the last side's."""
+    normals = ways[:, _LAST].conj()
+    return starts + ways * ((starts[:, _LAST] - starts) * normals).imag / (ways * normals).imag
 
 
 def _lines(offsets: Array, strength: Array, reach_px: Array) -> tuple[Array, Array, Array]:
@@ -87,19 +130,37 @@ def _lines(offsets: Array, strength: Array, reach_px: Array) -> tuple[Array, Arr
 
 def cell_levels(gray: Gray, quads: Array, cells: int) -> Any:
     """The grey levels (N, cells^2) at the middles of each quad's cells, row by row."""
-    corners = _complex(quads)
+    return _sample(gray, _projected(_complex(quads), _middle_shares(cells)).astype(np.complex64))
+
+
+def _projected(corners: Array, shares: Array) -> Array:
     # Under perspective, a corner's weight is the area of the triangle of the other three.
     across = corners[:, _OPPOSITE]
     weights = ((corners[:, _NEXT] - across).conj() * (corners[:, _LAST] - across)).imag
-    shares = _corner_shares(cells)
-    return _sample(gray, ((corners * weights) @ shares / (weights @ shares)).astype(np.complex64))
+    return (corners * weights) @ shares / (weights @ shares)
 
 
 @cache
-def _corner_shares(cells: int) -> Array:
-    steps = (np.arange(cells) + 0.5) / cells
-    x, y = (axis.ravel() for axis in np.meshgrid(steps, steps))
+def _middle_shares(cells: int) -> Array:
+    y, x = (np.indices((cells, cells)) + 0.5) / cells
+    return _shares(x.ravel(), y.ravel())
+
+
+@cache
+def _border_shares(cells: int) -> Array:
+    """Two points on each border between cells: those of the inner rows, then of the columns."""
+    row, border, point = np.indices((cells - 2, cells - 1, 2)).reshape(3, -1)
+    across, along = (border + 1) / cells, (row + 1.4 + 0.2 * point) / cells
+    return np.hstack([_shares(across, along), _shares(along, across)])
+
+
+def _shares(x: Array, y: Array) -> Array:
+    """The four corners' shares (4, N) in points that lie so far right and down, from 0 to 1."""
     return np.array([(1 - x) * (1 - y), x * (1 - y), x * y, (1 - x) * y])
+
+
+def _real(corners: Array) -> Array:
+    return np.ascontiguousarray(corners).view(float).reshape(-1, 4, 2)
 
 
 def _complex(quads: Array) -> Array:

@@ -9,11 +9,14 @@ from ..geometry.errors import CameraDecompError
 from . import aruco, search
 from .aruco import Style
 from .detection import distinct
-from .edges import cell_levels, refine_quads
+from .edges import cell_levels, grown, refine_quads, spread_px
 from .images import Gray
+from .saddles import within
 
 _LEAST_CONTRAST = 8.0  # grey levels
 _MOST_RESCUES = 6  # with more tags lost at once, a search of the whole image is cheaper
+_SPREAD_EVERY = 5  # frames
+_UNMEASURED: tuple[list[int], Array, int, Array] = [], np.empty(0), 0, np.empty(0)
 
 
 def find_tags(gray: Gray, family: str) -> list[tuple[int, Array]]:
@@ -29,9 +32,10 @@ def find_tags(gray: Gray, family: str) -> list[tuple[int, Array]]:
     rough = [(tag_id, quad) for tag_id in sorted(places) for quad in distinct(places[tag_id])]
     if not rough:
         return []
+    light = np.array([aruco.upright_cells(family, tag_id) for tag_id, _ in rough]) > 0
     with np.errstate(all="ignore"):
-        cells = len(aruco.marker_cells(family, 0))
-        quads, found, _ = refine_quads(gray, np.array([quad for _, quad in rough]), cells)
+        quads, found, _ = refine_quads(gray, np.array([quad for _, quad in rough]), light.shape[1])
+        quads = grown(quads, spread_px(gray, quads, light))
     return [(tag_id, quad) for (tag_id, _), quad, good in zip(rough, quads, found) if good]
 
 
@@ -43,7 +47,7 @@ def unreadable(family: str) -> str:
 
 
 class TagFollower:
-    """The tags of one style that are in view: their `ids`, and their corners `quads` (N, 4, 2)."""
+    """The tags of one style that are in view: their `ids`, and their outlines `quads` (N, 4, 2)."""
 
     def __init__(self, style: Style) -> None:
         self.style, self.series = style, aruco.series(style.family)
@@ -54,17 +58,21 @@ class TagFollower:
         self.quads = self._velocities = np.empty((0, 4, 2))
         self._white = np.empty((0, self._cells**2), bool)
         self._means = np.empty((0, self._cells**2, 2))
+        self._spread = _UNMEASURED
 
-    def follow(self, gray: Gray) -> None:
-        """Move to the next frame. A tag that is not where its motion puts it is sought nearby."""
+    def follow(self, gray: Gray) -> bool:
+        """Move to the next frame. A tag that is not where its motion puts it is sought nearby.
+
+        Returns whether every tag was kept, apart from those that left the image.
+        """
         if not self.ids:
-            return
+            return True
         guesses, before, ids = self.quads + self._velocities, self.quads, self.ids
         self.quads, _, settled = refine_quads(gray, guesses, self._cells, self.style.inverted)
         self._velocities = self.quads - before
         kept = settled & self._reads_right(gray)
         if kept.all():
-            return
+            return True
         lost = np.flatnonzero(~kept)
         self.keep(kept)
         rescued = {}
@@ -76,6 +84,8 @@ class TagFollower:
             if len(quads) == 1:
                 rescued[ids[index]] = quads[0]
         self.add(gray, rescued, dict(zip(ids, before)))
+        inside = within(gray, guesses.reshape(-1, 2), 4).reshape(-1, 4)
+        return all(ids[index] in self.ids or not inside[index].all() for index in lost)
 
     def add(self, gray: Gray, rough: dict[int, Array], before: dict[int, Array]) -> None:
         """Take up tags that a search found. `before` has the last frame's corners, if known."""
@@ -90,12 +100,29 @@ class TagFollower:
         white = np.array(cells) != self.style.inverted
         colours = np.stack([white, ~white], axis=2)
         kept = np.concatenate([np.ones(len(self.ids), bool), found])
-        self.ids = self.ids + ids
+        self.ids, self._spread = self.ids + ids, _UNMEASURED
         self.quads = np.concatenate([self.quads, quads])
         self._velocities = np.concatenate([self._velocities, velocities])
         self._white = np.concatenate([self._white, white])
         self._means = np.concatenate([self._means, colours / colours.sum(axis=1, keepdims=True)])
         self.keep(kept)
+
+    def corners(self, gray: Gray) -> Array:
+        """The tags' true corners, which `quads` may lie inside or outside of."""
+        if not self.ids:
+            return self.quads
+        # The spread goes with the light and the motion, so it need not be measured in every frame.
+        ids, velocities, age, spread = self._spread
+        if (
+            ids != self.ids
+            or age == _SPREAD_EVERY
+            or np.abs(self._velocities - velocities).max() > 2
+        ):
+            light = self._white.reshape(-1, self._cells, self._cells) != self.style.inverted
+            spread = spread_px(gray, self.quads, light, self.style.inverted)
+            velocities, age = self._velocities, 0
+        self._spread = self.ids, velocities, age + 1, spread
+        return grown(self.quads, spread)
 
     def keep(self, kept: Mask) -> None:
         self.ids = [tag_id for tag_id, good in zip(self.ids, kept) if good]
