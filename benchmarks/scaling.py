@@ -1,13 +1,27 @@
-"""How the cost of a frame grows with its points and with its pixels."""
+"""How the cost of a frame grows with its points, its pixels and the tags of its map."""
+
+from dataclasses import replace
+from functools import partial
 
 import cv2
-from scenes import RATE_HZ, corner_points, hand_held, hand_held_720p, table
+import numpy as np
+from scenes import (
+    RATE_HZ,
+    SHARED,
+    corner_points,
+    field,
+    hand_held,
+    hand_held_720p,
+    panned,
+    pictures,
+    table,
+)
 from speed import race
 
 from camera_decomp import Tracker
 from camera_decomp.sim.rendering import Renderer
 from camera_decomp.vision.detector import Detector
-from camera_decomp.vision.target import corner_target
+from camera_decomp.vision.target import Marker, Target, corner_target
 
 WARM_UP, FRAMES = 60, 60
 
@@ -38,6 +52,25 @@ def by_pixels(zoom: float) -> list[str]:
     return costs(f"{width}×{height}", width * height, seconds)
 
 
+def by_tags(count: int) -> list[str]:
+    """The same pan of a field, whose map is filled up with tags in a hall beside it."""
+    (target, lens), random = field(), np.random.default_rng(0)
+    model, centers = target.markers[0], random.uniform((40, -50, 0), (140, 50, 3), (count - 16, 3))
+    extra = [  # no family that OpenCV reads has so many ids
+        Marker("standard41h12", number, model.size, replace(model.placement, center=center))
+        for number, center in enumerate(centers)
+    ]
+    target = Target(markers=(*target.markers, *extra))
+    frames = [gray for _, gray in panned(pictures("data/frc-2024")[2], lens.K, 5 * FRAMES)]
+    following, searching = Detector(target), Detector(target)
+    following.detect(frames[0])
+    seconds = (
+        race(frames, following.detect)[0]
+        + race(frames[:30], partial(searching.detect, still=True))[0]
+    )
+    return costs(f"a map of {count} tags", count, seconds)
+
+
 def costs(name: str, size: int, seconds: list[float]) -> list[str]:
     return [name, *(f"{1e3 * s:.2f} ms ({1e9 * s / size:,.1f} ns each)" for s in seconds)]
 
@@ -45,4 +78,5 @@ def costs(name: str, size: int, seconds: list[float]) -> list[str]:
 if __name__ == "__main__":
     cv2.setNumThreads(1)
     rows = [*map(by_points, (4, 13, 41)), *map(by_pixels, (0.5, 1, 1.5, 3))]
+    rows += map(by_tags, (20, 2000) if (SHARED / "data").is_dir() else ())
     table(["frame", "following", "from nothing"], rows)

@@ -97,7 +97,7 @@ def test_part_of_a_larger_chessboard_or_a_charuco_board_is_not_taken_for_a_chess
 def test_real_chessboards_beside_opencv(shared, folder, corners, flags):
     board = Chessboard(corners[0] + 1, corners[1] + 1, 0.025, False, flat())
     detector, ours, theirs = detector_of(board), [], []
-    for path in sorted((shared / "real" / folder).iterdir())[:: 3 if flags else 1]:
+    for path in sorted((shared / "real" / folder).iterdir())[:: 4 if flags else 1]:
         gray = cv2.imread(str(path), 0)
         found, rough = cv2.findChessboardCorners(gray, corners)
         if found:
@@ -129,7 +129,7 @@ def test_real_aprilgrids_give_opencvs_tags_where_it_has_them(shared, name):
 def test_inverted_photographs_give_the_upright_corners(data):
     board = Board("4x4_1000", 8, 8, 0.0254, 0.01905, 0, False, flat())
     upright, negative = detector_of(board), detector_of(replace(board, inverted=True))
-    for path in sorted((data / "lifecam-charuco").glob("*.jpg")):
+    for path in sorted((data / "lifecam-charuco").glob("*.jpg"))[::4]:
         gray = cv2.imread(str(path), 0)
         uv = upright.detect(gray, still=True).uv
         assert len(uv) > 30

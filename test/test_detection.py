@@ -6,13 +6,14 @@ import cv2
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scene import POINTS, TARGET, Still, film, simulator
+from scene import POINTS, TARGET, Still, film, glued, simulator
 
 from camera_decomp.cli.main import main
 from camera_decomp.pipeline.target_loader import load_target
 from camera_decomp.sim.rendering import Renderer
 from camera_decomp.vision import aruco
 from camera_decomp.vision.detector import Detector
+from camera_decomp.vision.smear import SmearMatcher
 from camera_decomp.vision.target import Board, Marker, Placement, Target
 
 FLAT = Placement(np.zeros(3), np.array([1.0, 0, 0]), np.array([0, 1.0, 0]))
@@ -156,3 +157,46 @@ def test_pictures_and_points_show_the_same_faults(fault):
     assert_allclose(found.uv, sim.sight(found.xyz, 0).uv, atol=0.15)
     sim.conditions = type(sim.conditions)(noise_px=0)
     assert np.abs(found.uv - sim.sight(found.xyz, 0).uv).max() > 0.5
+
+
+def test_corners_survive_dim_light_and_a_long_exposure():
+    sim, detector = glued(3, speed=3, light=0.25, exposure_s=0.03, noise_px=0), Detector(TARGET)
+    renderer, errors = Renderer(TARGET, sim), []
+    for time_s in np.arange(183, 203) / 30:  # the streaks grow to 20 pixels
+        found = detector.detect(renderer.render(time_s))
+        assert len(found.uv) >= 40
+        errors.append(found.uv - sim.sight(found.xyz, time_s, found.parts).uv)
+    assert np.sqrt(2 * np.mean(np.square(np.vstack(errors)))) < 0.2
+
+
+def test_the_match_under_blur_refuses_a_slip_and_another_board():
+    gray = cv2.blur(film()[1][0], (9, 1))
+    uv = Detector(TARGET).detect(film()[1][0]).uv
+    matcher, floor = SmearMatcher(TARGET.boards[0]), TARGET.boards[0].corner_grid
+    matched, found = matcher.match(gray, uv[:16] + 1.5, centred=False)
+    assert found.all() and np.abs(matched - uv[:16]).max() < 0.3
+    slipped = cv2.perspectiveTransform(floor[None] + 1, cv2.findHomography(floor, uv[:16])[0])[0]
+    assert not matcher.match(gray, slipped, False) and not matcher.match(gray, uv[16:32], False)
+
+
+def test_a_slanted_face_that_is_glued_out_of_place_is_found_where_it_is():
+    sim = glued(0, path=Still((0.5, 0.5, 0.1)), noise_px=0)
+    sim.build.knock(0, turn_deg=(0, 0, 2), shift_m=(0.004, -0.003, 0.002))
+    gray = Renderer(TARGET, sim).render(0)
+    assert not {i for i, _ in aruco.detect_markers(gray, "4x4_50")} & set(TARGET.boards[0].ids)
+    found = Detector(TARGET).detect(gray)
+    assert np.count_nonzero(found.parts == 0) >= 12
+    assert np.abs(found.uv - sim.sight(found.xyz, 0, found.parts).uv).max() < 0.5
+
+
+@pytest.mark.parametrize("camera, frame", [("cam0", 3), ("cam0", 6), ("cam2", 12), ("cam2", 21)])
+def test_a_real_paper_cube_shows_every_face_that_is_in_view(shared, camera, frame):
+    folder = shared / "real/pycamset-cube"
+    target = load_target(str(folder / "derived/target.yaml"))
+    found = Detector(target).detect(cv2.imread(str(folder / f"{camera}/{frame}.jpg"), 0))
+    assert len(set(found.parts)) >= (1 if frame == 3 else 3)
+    for part in set(found.parts):
+        place, own = target.boards[part].placement, found.parts == part
+        on_face = found.xyz[own] @ np.column_stack([place.right, place.up])
+        H = cv2.findHomography(on_face, found.uv[own])[0]
+        assert np.abs(cv2.perspectiveTransform(on_face[None], H) - found.uv[own]).max() < 2

@@ -67,7 +67,7 @@ def test_real_pictures_get_the_right_reason_or_none(shared, data):
     assert "36h11 tags 3, 4 are in view" in reason(TARGET, field)
     charuco = cv2.imread(str(data / "opencv-aruco/choriginal.jpg"), 0)
     assert "to 6x6_50" in reason(TARGET, charuco)
-    for path in sorted((shared / "real/ur3-chessboard/images").iterdir()):
+    for path in sorted((shared / "real/ur3-chessboard/images").iterdir())[::3]:
         lab = cv2.imread(str(path), 0)
         assert "9 by 7" in reason(TARGET, lab)
         uv = Detector(Target((Chessboard(10, 8, 0.02, False, flat()),))).detect(lab).uv

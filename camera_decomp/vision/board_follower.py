@@ -152,7 +152,7 @@ class BoardFollower:
         """Measure a board that was `placed` anew. If that finds no more, go back to `frames`."""
         start = track.frames
         corners = _settle(gray, [track]) if placed else {}
-        if placed and self._moving and not (corners and track.sharp):
+        if placed and (not corners or (self._moving and not track.sharp)):
             settled, track.frames = track.frames, start
             if matched := track.unblurred(gray, False):
                 corners = {track: matched}
