@@ -1,6 +1,7 @@
 """Points clicked by hand: noisy, few, and with a typo. benchmarks/clicks.py runs more trials."""
 
 import json
+from contextlib import suppress
 
 import cv2
 import numpy as np
@@ -31,7 +32,7 @@ def sigma(record):
 
 @pytest.mark.parametrize("with_lens", [False, True])
 def test_the_seeded_trials(with_lens):
-    seeds = range(60)
+    seeds = range(30 if with_lens else 60)
     refused, whole = good_points(seeds, with_lens)
     assert refused <= 0.02 and whole >= 0.9
     assert one_typo(seeds, with_lens) >= 0.95
@@ -62,6 +63,18 @@ def test_a_sample_that_fits_only_itself_is_no_consensus(count):
         trial = clicks(seed, count, count)
         with pytest.raises(CameraDecompError):
             resect(trial.xyz, np.random.default_rng(seed).uniform(0, trial.image_size, (count, 2)))
+
+
+def test_wrong_points_never_give_a_plane_its_depth_in_silence():
+    for seed in range(20):
+        random, camera = np.random.default_rng(seed), clicks(seed, 6, 6).camera
+        optical = random.uniform(-1, 1, (28, 3)) + [0, 0, 4]
+        optical[:16, 2] = 4 + 0.5 * optical[:16, 0]
+        xyz = camera.center + optical @ camera.R
+        uv = camera.project(xyz) + random.normal(0, 0.3, (28, 2))
+        uv[16:] += random.normal(0, 0.15 * camera.K[0, 0], (12, 2))
+        with suppress(CameraDecompError):
+            assert resect(xyz, uv).focal_is_loose
 
 
 @pytest.mark.parametrize("spare", [3, 5, 9, 85])

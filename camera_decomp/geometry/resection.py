@@ -72,6 +72,8 @@ def resect(xyz: ArrayLike, uv: ArrayLike) -> Resection:
 def resect_view(view: View) -> Resection:
     (fit, inliers, _), rivals = _robust_fit(view)
     count = int(inliers.sum())
+    if _depth_is_luck(view.xyz, inliers):
+        raise _flat("those that agree are on one plane but for a few, which may agree by chance")
     variance = noise_variance(fit.squared_error, 2 * count - 11, view)
     sensitivity = fit.sensitivity()
     sensitivity[:3] *= view.scale
@@ -82,7 +84,9 @@ def resect_view(view: View) -> Resection:
         covariance += np.outer(gap, gap) / 8
         suspects |= rival.inliers ^ inliers
     covariance = (covariance + covariance.T) / 2
-    sigmas = np.sqrt(np.abs(covariance.diagonal()))
+    if not covariance.diagonal().min() >= 0:  # singular but for rounding
+        raise _flat("those that agree are nearly on one plane")
+    sigmas = np.sqrt(covariance.diagonal())
     result = Resection(
         camera=Camera(fit.camera.K, fit.camera.R, view.origin + view.scale * fit.camera.center),
         inliers=view.rows(inliers),
@@ -145,11 +149,33 @@ def _robust_fit(view: View) -> tuple[Choice, list[Choice]]:
         raise no_consensus(0, len(view.xyz)) from None
 
 
-def _flat_but_for_one(xyz: Array) -> bool:
-    """A point that alone gives the set its depth has a leverage of 1."""
+def _leverage(xyz: Array) -> Array:
+    """Points that alone give the set its depth share a leverage of 1 or more."""
     points = dlt.homogeneous(xyz)
-    leverage = (points @ inverse(points.T @ points) * points).sum(axis=1)
+    return (points @ inverse(points.T @ points + 1e-12 * np.eye(4)) * points).sum(axis=1)
+
+
+def _flat_but_for_one(xyz: Array) -> bool:
+    leverage = _leverage(xyz)
     return bool(leverage.max() > 1 - 1e-9 and np.abs(xyz[leverage.argmax()]).max() < 100)
+
+
+def _depth_is_luck(xyz: Array, inliers: Mask) -> bool:
+    """Whether up to three inliers give all the depth, and as many off their plane disagree.
+
+    A plane leaves the matrix three unknowns, so among many wrong points a few will fit.
+    """
+    rest, others = xyz[inliers], xyz[~inliers]
+    for removed in range(1, min(3, len(others), len(rest) - FEWEST_POINTS) + 1):
+        leverage = _leverage(rest)
+        if leverage.max() < 0.3:
+            break
+        rest = np.delete(rest, leverage.argmax(), axis=0)
+        variances, axes = np.linalg.eigh(np.cov(rest.T))
+        if variances[0] < NEARLY_FLAT**2 * variances[2]:
+            heights = (others - rest.mean(axis=0)) @ axes[:, 0]
+            return bool((heights**2 > (3 * NEARLY_FLAT) ** 2 * variances[2]).sum() >= removed)
+    return False
 
 
 def _flat(how: str) -> CoplanarPointsError:
