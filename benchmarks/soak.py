@@ -20,6 +20,7 @@ from std_msgs.msg import Header
 
 from camera_decomp import correspondence_cloud
 from camera_decomp.ros.io.message_builders import image_message, time_message
+from camera_decomp.sim.build import Build
 from camera_decomp.sim.rendering import Renderer
 from camera_decomp.vision.target import corner_target
 
@@ -28,10 +29,11 @@ WARM_UP, FRAMES, FLOOD_S = 3000, 100_000, 5
 
 def clouds(count: int, per_side: int = 4):
     sim, xyz = hand_held(0, k1=-0.25, outlier_share=0.2), corner_points(per_side)
+    sim.build, parts = Build(corner_target()), np.repeat([0, 2, 1], per_side**2)
     for frame in range(count):
-        seen = sim.sight(xyz, frame / RATE_HZ)
+        seen = sim.sight(xyz, frame / RATE_HZ, parts)
         header = Header(stamp=time_message(round((frame + 1) / RATE_HZ * 1e9)))
-        yield correspondence_cloud(header, seen.xyz, seen.uv, sim.image_size)
+        yield correspondence_cloud(header, seen.xyz, seen.uv, sim.image_size, seen.parts)
 
 
 def soak(name: str, graph, child, publisher, messages) -> None:

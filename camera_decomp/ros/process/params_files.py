@@ -6,6 +6,8 @@ from typing import Any
 
 import yaml
 
+_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # ROS reads with libyaml, which allows more
+
 
 class ParamsFile:
     """Works on YAML's nodes, so that each value keeps the spelling by which ROS types it."""
@@ -42,7 +44,7 @@ class ParamsFile:
 
     def _root(self) -> Any:
         try:
-            return yaml.compose(self._content, yaml.SafeLoader)
+            return yaml.compose(self._content, _LOADER)
         except yaml.YAMLError as error:
             raise ValueError(f"params_file {self.path} is not YAML: {error}") from None
 
