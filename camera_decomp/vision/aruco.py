@@ -33,7 +33,7 @@ FOREIGN_COUNTS = {
 _OPTIONS = {
     # At their default, newer versions merge a marker with the chessboard square around it.
     "minMarkerDistanceRate": 0.05,
-    # At 4, small tags are misread, which only OpenCV 5 corrects.
+    # At 4, small tags are misread.
     "perspectiveRemovePixelPerCell": 8,
 }
 
@@ -84,7 +84,10 @@ def _module() -> Any:
 @cache
 def _dictionary(family: str) -> Any:
     aruco = _module()
-    return aruco.getPredefinedDictionary(getattr(aruco, _OPENCV_NAMES[family]))
+    dictionary = aruco.getPredefinedDictionary(getattr(aruco, _OPENCV_NAMES[family]))
+    if family == "36h11" and not dictionary.maxCorrectionBits:
+        dictionary.maxCorrectionBits = 4  # of which two are used, as by AprilTag itself
+    return dictionary
 
 
 def marker_count(family: str) -> int:
@@ -119,6 +122,24 @@ def detect_markers(gray: Gray, family: str, **options: Any) -> list[tuple[int, A
     corners, ids, _ = _searcher(family, **options)(gray)
     found = [] if ids is None else zip(np.ravel(ids).tolist(), corners)
     return [(marker_id, quad.reshape(4, 2).astype(float)) for marker_id, quad in found]
+
+
+def window_options(window: int) -> dict[str, int]:
+    """For a search with one threshold window of this odd side; with 0, OpenCV's own three."""
+    if not window:
+        return {}
+    extra = _drops_lone_outlines()  # an even side is made odd, so one window comes twice
+    least = max(window - extra, 3)
+    names = ("adaptiveThreshWinSizeMin", "adaptiveThreshWinSizeMax", "adaptiveThreshWinSizeStep")
+    return dict(zip(names, (least, least + extra, 1)))
+
+
+@cache
+def _drops_lone_outlines() -> bool:
+    """OpenCV 4.5.4 keeps a marker only if it has found its outline twice."""
+    sheet = np.kron(np.pad(marker_cells("4x4_50", 0), 4, constant_values=1), np.full((4, 4), 255))
+    one = {"adaptiveThreshWinSizeMin": 13, "adaptiveThreshWinSizeMax": 13}
+    return not detect_markers(sheet.astype(np.uint8), "4x4_50", **one)
 
 
 def outlines(gray: Gray, **options: Any) -> Array:

@@ -13,10 +13,11 @@ from .chess_track import ChessTrack
 from .chessboards import find_chessboards
 from .detection import Key, Piece
 from .images import Gray
-from .patterns import Chessboard, CodedPattern, Pattern
+from .patterns import Board, Chessboard, CodedPattern, Pattern
 from .prediction import RoughCamera, board_pixels, rough_camera
 
 KEPT_SHARE = 0.75  # fewer of the last frame's corners than this means that they were lost
+_BLURRED_PX = 700  # the longest side at which a blurred board is sought
 _BLURRING = 0.1  # squares a frame
 
 Corners = dict[BoardTrack, tuple[Array, Mask]]
@@ -95,7 +96,7 @@ class BoardFollower:
         wanted = [track for track in self.plain if self._wanted(track)]
         most_px = max(gray.shape) if every_pixel else max(gray.shape) / 2
         for board in find_chessboards(gray, most_px) if wanted else ():
-            for track in list(wanted):
+            for track in [track for track in wanted if not self._taken(board[0], track)]:
                 frames, oriented, polarity = track.frames, track.oriented, track.polarity
                 if self._retry(gray, track, frames, track.place_on(*board)):
                     wanted.remove(track)
@@ -103,6 +104,27 @@ class BoardFollower:
                     track.oriented, track.polarity = oriented, polarity
             if not wanted:
                 return
+
+    def find_blurred(self, gray: Gray) -> None:
+        """Find a ChArUco board by its squares and its whole print, when blur hides its markers."""
+        tracks = [
+            t for t in self._tracks if isinstance(t, CodedTrack) and isinstance(t.board, Board)
+        ]
+        grids = find_chessboards(gray, _BLURRED_PX) if tracks else iter(())
+        for corners, _ in islice(grids, 6):
+            choices = [
+                (*track.slide(gray, turned.reshape(-1, 2)), track)
+                for track in tracks
+                for turned in (np.rot90(corners, turns) for turns in range(4))
+                if turned.shape[:2] == (track.board.rows - 1, track.board.columns - 1)
+            ]
+            if choices:
+                _, uv, track = max(choices, key=lambda choice: choice[0])
+                with suppress(np.linalg.LinAlgError):
+                    track.place(track.board.corner_grid, uv)
+                    self._moving = True
+                    if self._retry(gray, track, None, True):
+                        return
 
     def place_by_camera(self, gray: Gray, camera: RoughCamera) -> None:
         """A board too slanted or blurred for the marker search can still be followed."""
@@ -136,11 +158,16 @@ class BoardFollower:
         if not 2 * errors.min() < np.sort(errors)[1]:
             return
         for track, order in zip(loose, choices[errors.argmin()]):
-            assert track.frames is not None
-            track.place(track.board.corner_grid, track.frames[order, :, 2])
+            track.place(track.board.corner_grid, track.uv[order])
             uv, found = self.corners[track]
             self.corners[track], track.oriented = (uv[order], found[order]), True
             self._before.pop(track, None)
+
+    def _taken(self, corners: Array, track: BoardTrack) -> bool:
+        """Whether these corners are those of another board in view."""
+        others = [other.uv for other in self.corners if other is not track]
+        near_px = np.abs(corners[1, 1] - corners[1, 0]).max() / 3
+        return any((np.abs(uv - corners[1, 1]).max(axis=1) < near_px).any() for uv in others)
 
     def _wanted(self, track: BoardTrack) -> bool:
         return track not in self.corners or track in self.shaken
@@ -186,11 +213,21 @@ def _settle(gray: Gray, tracks: list[BoardTrack], had: int = 0) -> Corners:
         for track, frames in zip(tracks, starts):
             track.frames = frames
         corners = _measure(gray, tracks, near=False)
-    count = 0
-    for _ in range(5):
-        if not count < _total(corners) < enough:
+    # A board that was just placed may be far out at its other end, where only a wide look helps.
+    near, idle = True, 0
+    for _ in range(8):
+        if not 0 < _total(corners) < enough or idle == (1 if had else 2):
             break
-        count, corners = _total(corners), _measure(gray, list(corners), near=True)
+        starts = [track.frames for track in corners]
+        for track, (uv, found) in corners.items() if not near else ():
+            track.extrapolate(uv, found)
+        again = _measure(gray, list(corners), near)
+        if _total(again) > _total(corners):
+            corners, idle = again, 0
+        else:
+            for track, frames in zip(corners, starts):
+                track.frames = frames
+            near, idle = not near, idle + 1
     return corners
 
 

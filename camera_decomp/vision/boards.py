@@ -37,7 +37,13 @@ class BoardTrack:
         grid = np.vstack([board.corner_grid, sites])
         self._sites = np.column_stack([grid, np.ones(len(grid))])
         self._nearness = _nearness(grid, board.corner_grid)
-        self._smooth = _polynomials(board.corner_grid)
+        self._smooth = _polynomials(board.corner_grid, min(int(np.sqrt(self.count)) - 2, 5))
+
+    @property
+    def uv(self) -> Array:
+        """Where it puts the corners."""
+        assert self.frames is not None
+        return self.frames[: self.count, :, 2]
 
     def place(self, grid: Array, uv: Array) -> None:
         """Start from four or more points of the board, in grid coordinates, and their pixels."""
@@ -51,8 +57,7 @@ class BoardTrack:
 
         The others keep a slight hold on their places, so that one row cannot fold the board.
         """
-        assert self.frames is not None
-        before = self.frames[: self.count, :, 2]
+        before = self.uv
         for _ in range(3):
             weights: Array = np.ones(self.count)
             anchors = uv
@@ -74,6 +79,14 @@ class BoardTrack:
                 break
             found = found & ~strays
         return found
+
+    def extrapolate(self, uv: Array, found: Mask) -> None:
+        """Put the missing corners on a cubic through the others, which follows a fisheye's bend."""
+        if np.count_nonzero(found) >= 24:
+            cubics = _polynomials(self.board.corner_grid, 3)
+            guesses = cubics @ np.linalg.lstsq(cubics[found], uv[found], rcond=None)[0]
+            with suppress(np.linalg.LinAlgError):
+                self.place(self.board.corner_grid, np.where(found[:, None], uv, guesses))
 
     def _fit(self, grid: Array, uv: Array, weights: Array, nearness: Array) -> Array:
         """A homography, bent to the nearest points to make up for the lens.
@@ -156,25 +169,29 @@ class CodedTrack(BoardTrack):
 
     def realign(self, gray: Gray) -> bool:
         """Slide the whole print over the image, which works where no one marker can be found."""
-        if (seen := self._head_on(gray, _TEXELS, _SLIDE)) is None:
-            return False
-        (view, H), grid = seen, self.board.corner_grid
-        texels = grid * _TEXELS + _SLIDE - 0.5
-        _, likeness, _, best = cv2.minMaxLoc(
-            cv2.matchTemplate(view, self._picture, cv2.TM_CCOEFF_NORMED)
-        )
-        if likeness > 0.25:
-            with suppress(np.linalg.LinAlgError):
-                self.place(grid, cv2.perspectiveTransform((texels + best - _SLIDE)[None], H)[0])
+        likeness, uv = self.slide(gray, self.uv)
+        with suppress(np.linalg.LinAlgError):
+            if likeness > 0.25:
+                self.place(self.board.corner_grid, uv)
                 return True
         return False
+
+    def slide(self, gray: Gray, uv: Array) -> tuple[float, Array]:
+        """The print's best correlation with the image near the corners `uv`, and where that is."""
+        if (seen := self._head_on(gray, uv, _TEXELS, _SLIDE)) is None:
+            return 0.0, uv
+        view, H = seen
+        likeness = cv2.matchTemplate(view, self._picture, cv2.TM_CCOEFF_NORMED)
+        _, best, _, shift = cv2.minMaxLoc(likeness)
+        texels = self.board.corner_grid * _TEXELS + shift - 0.5
+        return best, cv2.perspectiveTransform(texels[None], H)[0]
 
     def search_head_on(self, gray: Gray) -> bool:
         """Search for its markers with the slant taken out, which needs only a rough place."""
         texels = int(
             4 * len(self.board.marker_cells(self.board.first_id)) / self.board.marker_share
         )
-        if (seen := self._head_on(gray, texels, 2 * texels)) is None:
+        if (seen := self._head_on(gray, self.uv, texels, 2 * texels)) is None:
             return False
         (view, H), style = seen, self.board.style
         found = search.find_markers(view, style, search.FULL[0])
@@ -183,11 +200,10 @@ class CodedTrack(BoardTrack):
             {(series, i): cv2.perspectiveTransform(quad[None], H)[0] for i, quad in found}
         )
 
-    def _head_on(self, gray: Gray, texels: int, margin: int) -> tuple[Any, Array] | None:
+    def _head_on(self, gray: Gray, uv: Array, texels: int, margin: int) -> tuple[Any, Array] | None:
         """The board's place seen from straight ahead, and the homography from that to the image."""
-        assert self.frames is not None
         corners = self.board.corner_grid * texels + margin - 0.5
-        H = cv2.findHomography(corners, self.frames[: self.count, :, 2].copy())[0]
+        H = cv2.findHomography(corners, np.ascontiguousarray(uv))[0]
         if H is None:
             return None
         size = [side * texels + 2 * margin for side in (self.board.columns, self.board.rows)]
@@ -199,12 +215,7 @@ class CodedTrack(BoardTrack):
         return (255 * smear.picture(self.board, _TEXELS)).astype(np.uint8)
 
     def unblurred(self, gray: Gray, centred: bool) -> tuple[Array, Mask] | None:
-        assert self.frames is not None
-        matched = (
-            self._smear.match(gray, self.frames[: self.count, :, 2], centred)
-            if self._smear
-            else None
-        )
+        matched = self._smear.match(gray, self.uv, centred) if self._smear else None
         if matched is None or matched[1].sum() < 4:
             return None
         with suppress(np.linalg.LinAlgError):
@@ -243,9 +254,8 @@ def _code(board: CodedPattern, marker_id: int) -> Array:
     return board.marker_cells(marker_id)[inner, inner] != board.inverted
 
 
-def _polynomials(grid: Array) -> Array:
-    """An orthonormal basis (N, M) of smooth functions of the grid, with M well under N."""
-    degree = min(int(np.sqrt(len(grid))) - 2, 5)
+def _polynomials(grid: Array, degree: int) -> Array:
+    """An orthonormal basis (N, M) of the grid's polynomials."""
     x, y = (grid / grid.max(axis=0) - 0.5).T
     powers = [x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)]
     basis, sizes, _ = np.linalg.svd(np.column_stack(powers), full_matrices=False)

@@ -138,6 +138,8 @@ class Detector:
         self._take_up_tags(gray, quads)
         self._boards.place_by_markers(gray, quads)
         self._boards.find_plain(gray, looks[0].complete)
+        if not self._count() and looks[0] in (THOROUGH, FULL[0]):
+            self._boards.find_blurred(gray)
         if self._boards.missing and (camera := self._rough_camera(gray)[0]):
             self._boards.place_by_camera(gray, camera)
 

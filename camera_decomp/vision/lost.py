@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.arrays import Array
-from . import aruco, search
+from . import aruco
 from .chessboards import find_chessboards
 from .detection import Catalogue, Sighting
 from .edges import cell_levels
@@ -74,7 +74,7 @@ def explain_tags(sighting: Sighting, catalogue: Catalogue) -> str | None:
 def _readings(gray: Gray) -> Iterator[tuple[Reading, int]]:
     for inverted in (False, True):
         image = ~gray if inverted else gray
-        quads = aruco.outlines(image, **search.window_options(13))[:_MOST_OUTLINES]
+        quads = aruco.outlines(image, **aruco.window_options(13))[:_MOST_OUTLINES]
         for (side, border), families in _LAYOUTS.items() if len(quads) else ():
             for code in _codes(image, quads, side, border):
                 for mirrored, view in enumerate((code, code.T)):

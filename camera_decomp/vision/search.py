@@ -50,7 +50,7 @@ def find_markers(gray: Gray, style: Style, look: Pass = THOROUGH) -> list[tuple[
     view: Any = gray[top:bottom, left:right]
     if min(view.shape) < 12 or style.family in aruco.FOREIGN_COUNTS:
         return []
-    options: dict[str, Any] = window_options(look.window) | {"markerBorderBits": style.border}
+    options: dict[str, Any] = aruco.window_options(look.window) | {"markerBorderBits": style.border}
     if look.box:  # rounded, so that few searchers are ever made
         rate = _LEAST_PERIMETER * max(gray.shape) / max(view.shape)
         options["minMarkerPerimeterRate"] = min(int(20 * rate) / 20, 0.5) or _LEAST_PERIMETER
@@ -59,17 +59,16 @@ def find_markers(gray: Gray, style: Style, look: Pass = THOROUGH) -> list[tuple[
         options["minMarkerPerimeterRate"] = 2 * _LEAST_PERIMETER
     if style.inverted:
         view = cv2.bitwise_not(view)
+    views = [view]
+    if style.border > 1:  # thinner ink parts an AprilGrid's tags from the squares that they touch
+        views = [cv2.dilate(view, np.ones((2, 2), np.uint8)), *views[: look == THOROUGH]]
     scale, turns = 1 + look.halved, aruco.quarter_turns_to_upright(style.family)
     origin = np.array([left, top]) + (scale - 1) / 2
     return [
         (marker_id, origin + scale * np.roll(quad, -turns, axis=0))
+        for view in views
         for marker_id, quad in aruco.detect_markers(view, style.family, **options)
     ]
-
-
-def window_options(window: int) -> dict[str, int]:
-    names = ("adaptiveThreshWinSizeMin", "adaptiveThreshWinSizeMax")
-    return dict.fromkeys(names, window) if window else {}
 
 
 def halved(gray: Gray) -> Any:

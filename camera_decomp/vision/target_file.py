@@ -36,8 +36,10 @@ def parse_target(root: Entry, tag_family: str = "", tag_size_m: float = 0.0) -> 
                 f"{family} marker {marker_id} is used {uses} times: give each its own id"
             )
     plain = [board for board in target.boards if isinstance(board, Chessboard)]
-    if len({frozenset((board.columns, board.rows)) for board in plain}) < len(plain):
-        raise root.error("two chessboards look alike: give each its own number of squares")
+    chequered = [board for board in target.boards if isinstance(board, Chessboard | Board)]
+    shapes = Counter(frozenset((board.columns, board.rows)) for board in chequered)
+    if any(shapes[frozenset((board.columns, board.rows))] > 1 for board in plain):
+        raise root.error("two boards look alike: give a plain chessboard its own number of squares")
     if any(board.columns == board.rows and board.aspect != 1 for board in plain):
         raise root.error(
             "this chessboard's rows cannot be told from its columns, yet their spacings differ: "
