@@ -4,6 +4,7 @@ import argparse
 
 import cv2
 import numpy as np
+from glued import webcam
 from peers import CharucoPeer, solve_pnp
 from scenes import RATE_HZ, hand_held_720p, pose_error, rms, table
 
@@ -51,6 +52,20 @@ def run(seed: int, frames: int) -> list[str]:
     ]
 
 
+def in_poor_light(seed: int, frames: int) -> list[str]:
+    """A glued corner in a quarter of the light, with 30 ms of exposure, at 1.5 times the speed."""
+    target, sim = corner_target(), webcam(seed, 1.5, light=0.25, exposure_s=0.03, noise_px=0)
+    renderer, detector = Renderer(target, sim), Detector(target)
+    peer, counts, errors = CharucoPeer(target, sim.lens.K, sim.lens.D, tuned=False), [], []
+    for time_s in np.arange(frames) / RATE_HZ:
+        gray = renderer.render(time_s)
+        found = detector.detect(gray)
+        counts.append((len(found.uv), sum(map(len, peer.corners(gray)[1]))))
+        errors.append(found.uv - sim.sight(found.xyz, time_s, found.parts).uv)
+    shares = np.mean(np.array(counts) >= 24, axis=0)
+    return [str(seed), *(f"{share:.1%}" for share in shares), f"{rms(np.vstack(errors)):.3f} px"]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=4)
@@ -67,6 +82,8 @@ def main() -> None:
     ]
     rows = [run(seed, arguments.frames) for seed in range(arguments.seeds)]
     table([*header, "corners a frame", "searches"], rows)
+    rows = [in_poor_light(seed, 300) for seed in range(arguments.seeds)]
+    table(["dim and fast: seed", "frames with half the corners", "the peer's", "our RMS"], rows)
 
 
 if __name__ == "__main__":
