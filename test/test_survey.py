@@ -12,7 +12,7 @@ from camera_decomp.formats.calibrations import load_calibration
 from camera_decomp.sim.build import Build
 from camera_decomp.sim.room import RoomWalk, TagReader
 from camera_decomp.survey.sightings import Collector
-from camera_decomp.survey.surveyor import survey
+from camera_decomp.survey.surveyor import Origin, survey
 from camera_decomp.vision.parts import Placement
 from camera_decomp.vision.target import Target
 
@@ -134,13 +134,14 @@ def test_groups_that_no_view_links_are_listed_and_not_joined():
     frames = [
         [tag for tag in tags if tag[1] in side] for side in sides for tags in walk(truth, sim)
     ]
-    found = surveyed(frames, sim, origin=5, origin_on="floor")
+    found = surveyed(frames, sim, origin=Origin(5, "floor", 0.7))
     assert [tag.id for tag in found.target.markers] == list(range(12))
     assert found.findings.groups == [list(range(13, 19))]
     origin = found.target.markers[5]
-    assert not origin.placement.center.any() and origin.placement.normal.tolist() == [0, 0, 1]
+    assert origin.placement.center.tolist() == [0, 0, 0.7]
+    assert origin.placement.normal.tolist() == [0, 0, 1]
     with pytest.raises(CameraDecompError, match="tag 14, is not among"):
-        surveyed(frames[::3], sim, origin=14)
+        surveyed(frames[::3], sim, origin=Origin(14))
 
 
 def test_known_tags_fix_the_frame_and_a_wrong_one_is_corrected():

@@ -58,6 +58,7 @@ def register(subparsers: Any) -> None:
     )
     add("--origin", type=int, metavar="ID", help="the tag at the origin; default: the lowest id")
     add("--origin-on", choices=("wall", "floor"), help="so that z is up; default: wall")
+    add("--origin-height", type=positive, default=0.0, metavar="METRES", help="of its middle")
     add("--target", metavar="FILE", help="known tags and boards, to refine and extend")
     add(
         "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
@@ -132,7 +133,7 @@ class _Reader:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..survey.surveyor import survey  # scipy's sparse matrices are slow to import
+    from ..survey.surveyor import Origin, survey  # scipy's sparse matrices are slow to import
 
     _check(arguments)
     calibration, reader = chosen_calibration(arguments), _Reader(arguments)
@@ -152,8 +153,8 @@ def run(arguments: argparse.Namespace) -> int:
         note(f"warning: it should hold {total} frames, and may be cut short")
     note(f"Read {read} frames. Solving.")
     with tqdm(desc="solving", unit="stage", disable=None, leave=False) as bar:
-        origin = arguments.origin, arguments.origin_on or "wall"
-        found = survey(reader.collector, reader.size, calibration, *origin, bar.update)
+        origin = Origin(arguments.origin, arguments.origin_on or "wall", arguments.origin_height)
+        found = survey(reader.collector, reader.size, calibration, origin, bar.update)
     save_target(arguments.output, found.target)
     print(json.dumps(_figures(found), indent=1) if arguments.json else _report(found))
     note(f"Wrote {len(found.target.markers)} tags to {arguments.output}.")
@@ -174,8 +175,9 @@ def run(arguments: argparse.Namespace) -> int:
 def _check(arguments: argparse.Namespace) -> None:
     if not (arguments.tag_size or arguments.target):
         arguments.usage_error("give --tag-size, the side of a tag's black square in metres")
-    if arguments.target and (arguments.origin is not None or arguments.origin_on):
-        arguments.usage_error("--target fixes the frame: leave out --origin and --origin-on")
+    placed = arguments.origin is not None or arguments.origin_on or arguments.origin_height
+    if arguments.target and placed:
+        arguments.usage_error("--target fixes the frame: leave out the --origin options")
     written = [arguments.output, arguments.save_calibration, arguments.plot]
     if "-" in written:
         arguments.usage_error("the map and the calibration go to files: name one")

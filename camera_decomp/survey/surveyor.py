@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,20 @@ from .sightings import Collector
 _UNKNOWN_FOCAL = 0.1  # as a sigma; past this, the covariance itself cannot be trusted
 _OTHER_LENS = 0.05  # tags that were placed through a lens this far out are placed again
 _HOPELESS = 0.004  # of the image's width, as the median error
+
+
+class Origin(NamedTuple):
+    """The tag that fixes the frame if no part is known: by default the one with the lowest id.
+
+    It is `on` a "wall" or the "floor", with its middle at (0, 0, `height_m`).
+    """
+
+    id: int | None = None
+    on: str = "wall"
+    height_m: float = 0.0
+
+
+_LOWEST = Origin()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,17 +59,10 @@ def survey(
     collected: Collector,
     image_size: tuple[int, int] | None = None,
     calibration: Calibration | None = None,
-    origin: int | None = None,
-    origin_on: str = "wall",
+    origin: Origin = _LOWEST,
     tick: Callable[[], Any] = lambda: None,
 ) -> Survey:
-    """Find the tags' poses and the lens together.
-
-    Args:
-        origin, origin_on: the id of the tag that is the frame if no part is known, by default the
-            lowest; and whether it is on a "wall" or the "floor".
-        tick: called after each stage, for showing progress.
-    """
+    """Find the tags' poses and the lens together. `tick` is called at each stage."""
     seen = collected.sightings()
     if not len(seen.in_company()):
         raise UnlinkedError(
@@ -95,7 +102,7 @@ def survey(
         )
     focal_sigma = _checked_focal_sigma(fit, sensor.width)
 
-    parts, covariances, path = _framed(fit, mapping, collected, origin, origin_on)
+    parts, covariances, path = _framed(fit, mapping, collected, origin)
     lens = fit.scene.lens
     timed = prior.held[READOUT] or fit.covariance[READOUT, READOUT] > 0
     learned = calibration or Calibration((width, height), lens.K, lens.D, lens.model)
@@ -131,21 +138,21 @@ def _checked_focal_sigma(fit: Fit, width_px: float) -> float:
 
 
 def _framed(
-    fit: Fit, mapping: Mapping, collected: Collector, origin: int | None, origin_on: str
+    fit: Fit, mapping: Mapping, collected: Collector, origin: Origin
 ) -> tuple[dict[int, Any], dict[int, Array], Array]:
     """The solved parts and their covariances, by number, and the path, in the map's frame."""
     scene, numbers = fit.scene, fit.parts.tolist()
     reference = {number: collected.parts[number] for number in mapping.references(fit)}
     if not collected.known:
         by_id = {collected.parts[number].id: number for number in mapping.mapped(fit)}
-        if origin is not None and origin not in by_id:
+        if origin.id is not None and origin.id not in by_id:
             raise MalformedInputError(
-                f"the origin, tag {origin}, is not among the {len(by_id)} tags that could be "
+                f"the origin, tag {origin.id}, is not among the {len(by_id)} tags that could be "
                 f"mapped: film it beside them, or choose one of them, such as {min(by_id)}"
             )
-        number = by_id[min(by_id) if origin is None else origin]
-        right, up, _ = anchoring.ORIGIN_AXES[origin_on].T
-        placement = Placement(np.zeros(3), right, up)
+        number = by_id[min(by_id) if origin.id is None else origin.id]
+        right, up, _ = anchoring.ORIGIN_AXES[origin.on].T
+        placement = Placement(np.array([0.0, 0.0, origin.height_m]), right, up)
         reference = {number: replace(collected.parts[number], placement=placement)}
     elif not np.isnan([part.sigmas for part in reference.values()]).all():
         reference = {}  # their stated sigmas have already said where the frame is, and how surely
