@@ -143,8 +143,10 @@ def rooms() -> None:
 def video() -> None:
     pairs = []
     for seed in range(2):
-        truth, walk = tag_room(seed=seed), RoomWalk(seed)
-        renderer = Renderer(truth, webcam(seed, walk))
+        truth, walk = tag_room(seed=seed), RoomWalk(seed, speed_m_s=0.3, pan=0.5)
+        sim = webcam(seed, walk)
+        sim.conditions = replace(sim.conditions, exposure_s=0.005)
+        renderer = Renderer(truth, sim)
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "walk.avi"
             writer = cv2.VideoWriter(str(path), int.from_bytes(b"MJPG", "little"), RATE_HZ, SIZE)

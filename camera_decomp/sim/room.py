@@ -42,7 +42,8 @@ def tag_room(
 class RoomWalk:
     """Laps of the room, `gap_m` from the walls, with a hand-held camera that pans over them.
 
-    With `sway` at 0 the camera is level and at one height, as on a robot.
+    With `sway` at 0 the camera is level and at one height, as on a robot. `pan` multiplies the
+    rate at which it looks about.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class RoomWalk:
         speed_m_s: float = 0.5,
         gap_m: float = 3.2,
         sway: float = 1.0,
+        pan: float = 1.0,
     ) -> None:
         random = np.random.default_rng([seed, 3])
         self._speed_m_s, self._sway = speed_m_s, sway
@@ -60,7 +62,7 @@ class RoomWalk:
         self._leg_m = self._straight_m + self._radius_m * math.pi / 2
         self.lap_s = 4 * self._leg_m / speed_m_s
         rates_hz = [
-            random.uniform(0.1, 0.2, 4),
+            pan * random.uniform(0.1, 0.2, 4),
             random.uniform(1.5, 2, 3),
             random.uniform(6, 11, 3),
         ]

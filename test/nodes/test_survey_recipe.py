@@ -1,6 +1,7 @@
 """The manual's journey: survey a room, then drive through it under the real launch and tf2."""
 
 import shlex
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -43,7 +44,8 @@ def test_a_robot_with_drifting_odometry_holds_its_place_on_a_surveyed_map(
     mount = tf2_ros.StaticTransformBroadcaster(ros.node)
     mount.sendTransform(link_message(ros.header("base_link"), "lens", MOUNT))
     images = ros.publisher(Image, "/front/image_raw")
-    sim.path = RoomWalk(100, speed_m_s=0.6, sway=0)
+    sim.path = RoomWalk(100, speed_m_s=0.5, sway=0, pan=0.3)
+    sim.conditions = replace(sim.conditions, exposure_s=0.005)  # else its turns blur the far tags
     renderer, bases, drifts = Renderer(truth, sim), {}, []
 
     def drive():
