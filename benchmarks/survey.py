@@ -118,8 +118,10 @@ def room_row(name: str, pairs: list[tuple[Target, Target]]) -> list[str]:
     for truth, found in pairs:
         centers = centers_of(truth)
         fitted.append(fitted_rms_m(found, centers)[0])
-        for tag in found.markers[1:]:
-            errors.append(tag.placement.center + centers[0] - centers[tag.id])
+        origin, *others = found.markers
+        R, t = rigid_fit(truth.markers[origin.id].points, origin.points)
+        for tag in others:
+            errors.append(tag.placement.center - R @ centers[tag.id] - t)
             inside.append(
                 errors[-1] @ np.linalg.solve(tag.position_covariance, errors[-1]) < INSIDE
             )

@@ -21,6 +21,9 @@ from .mapping import Mapping, UnlinkedError
 from .sightings import Collector
 
 _UNKNOWN_FOCAL = 0.1  # as a sigma; past this, the covariance itself cannot be trusted
+# Blur shifts every edge of every tag alike, by about this much. That passes for the map's scale,
+# and no number of views averages it out.
+_BLEED_PX = 0.04
 _OTHER_LENS = 0.05  # tags that were placed through a lens this far out are placed again
 _HOPELESS = 0.004  # of the image's width, as the median error
 
@@ -164,6 +167,11 @@ def _framed(
         for n, part in reference.items()
     }
     spread = anchoring.relative_covariances(fit.pose_covariance(), scene.center[numbers], points)
+    arms = scene.center[numbers] - scene.center[mapping.references(fit) or chosen or numbers].mean(
+        0
+    )
+    scale_sigma = 2 * _BLEED_PX / np.median(fit.seen.side_px)
+    spread[:, 3:, 3:] += scale_sigma**2 * arms[:, :, None] * arms[:, None]
     both = np.kron(np.eye(2), turn)
     covariances = dict(zip(numbers, both @ spread @ both.T))
     parts = {}

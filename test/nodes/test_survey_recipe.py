@@ -8,7 +8,7 @@ import pytest
 from harness import position
 from manual import blocks, section
 from scene import room
-from sensor_msgs.msg import Image
+from sensor_msgs.msg import CameraInfo, Image
 from test_tf import link_message, rigid
 
 from camera_decomp.cli.main import main
@@ -44,6 +44,7 @@ def test_a_robot_with_drifting_odometry_holds_its_place_on_a_surveyed_map(
     mount = tf2_ros.StaticTransformBroadcaster(ros.node)
     mount.sendTransform(link_message(ros.header("base_link"), "lens", MOUNT))
     images = ros.publisher(Image, "/front/image_raw")
+    infos = ros.publisher(CameraInfo, "/front/camera_info")
     sim.path = RoomWalk(100, speed_m_s=0.5, sway=0, pan=0.3)
     sim.conditions = replace(sim.conditions, exposure_s=0.005)  # else its turns blur the far tags
     renderer, bases, drifts = Renderer(truth, sim), {}, []
@@ -56,7 +57,9 @@ def test_a_robot_with_drifting_odometry_holds_its_place_on_a_surveyed_map(
         bases[stamp] = base[:3, 3] - origin * (1, 1, 0), len(reader.read(time_s))
         drifts.append(np.linalg.norm(drifted[:3, 3] - base[:3, 3]))
         odometry.sendTransform(link_message(ros.header("odom", stamp), "base_link", drifted))
-        images.publish(image_message(ros.header("lens", stamp), renderer.render(time_s)))
+        header = ros.header("lens", stamp)
+        infos.publish(CameraInfo(header=header, width=1280, height=720))
+        images.publish(image_message(header, renderer.render(time_s)))
 
     def answers():
         return [stamp_ns(k.header) for k in ros.transforms if k.child_frame_id == "odom"]
