@@ -39,7 +39,7 @@ class ChessTrack(BoardTrack):
         ]
         self.oriented = False
         self._heading = np.array([1.0, 0.0])  # of its rows in the image, when it was last seen
-        self._held = [True] * 4  # which edges were found in the last frame
+        self._held = [False] * 4  # which edges were found in the last frame
 
     def place_on(self, corners: Array, first_square_white: bool) -> bool:
         """Start from a search's corners (rows, columns, 2), if they are as many as this board's."""
@@ -62,7 +62,7 @@ class ChessTrack(BoardTrack):
         # The stated colour picks among turns; where none has it, the board is still this one.
         *_, turns, first_white = max(choices)
         self.polarity = board.polarity * (1 if first_white == board.first_square_white else -1)
-        self.oriented, self._held = len(self.orders) == 1, [True] * 4
+        self.oriented, self._held = len(self.orders) == 1, [False] * 4
         with suppress(np.linalg.LinAlgError):
             self.place(board.corner_grid, np.rot90(corners, turns).reshape(-1, 2))
             return True

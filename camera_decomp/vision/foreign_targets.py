@@ -19,7 +19,7 @@ def foreign_target(root: Entry, tag_family: str, tag_size_m: float) -> Target | 
     """None if the document is none of WPILib's, Kalibr's or apriltag_ros's."""
     if root.get("tags", "field-tags"):
         return _field_layout(root, tag_family, tag_size_m)
-    if root.get("target_type"):
+    if root.get("target_type", "tagcols", "targetcols"):
         return _kalibr(root)
     if root.get("standalone_tags", "tag_bundles"):
         return _apriltag_ros1(root, tag_family)

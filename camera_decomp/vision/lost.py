@@ -1,7 +1,7 @@
 """Why a target is not found: what is in view instead, and what the user should set."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
@@ -158,7 +158,8 @@ def _about_markers(reading: Reading, ids: list[int], catalogue: Catalogue) -> st
     if isinstance(catalogue.target.parts[number], CodedPattern):
         return (
             f"markers of {name} are in view, but its corners are not where they should be: show "
-            "more of it, or check its columns and rows, sizes, `first_id` and `first_square`"
+            "more of it, set `target` to the file of what is in view, or check the board's columns "
+            "and rows, sizes, `first_id` and `first_square`"
         )
     return f"{name} is in view, but not its whole outline: uncover it, or centre it"
 
@@ -182,8 +183,10 @@ def _about_strangers(family: str, ids: list[int], catalogue: Catalogue) -> str:
 
 def _about_chessboards(gray: Gray, catalogue: Catalogue) -> str | None:
     plain = [board for board in catalogue.target.boards if isinstance(board, Chessboard)]
-    shapes = [grid.shape[:2] for grid, _ in find_chessboards(gray, np.inf if plain else 800)]
-    rows, columns = sorted(max(shapes, key=math.prod, default=(0, 0)))
+    grids = find_chessboards(gray, np.inf if plain else 800)
+    # In a small copy of the image, a board's rim can pass for a row: go by most of the copies.
+    votes = Counter(tuple(sorted(grid.shape[:2])) for grid, _ in grids)
+    rows, columns = max(votes, key=lambda shape: votes[shape] * math.prod(shape), default=(0, 0))
     sizes = [sorted((board.rows - 1, board.columns - 1)) for board in plain]
     if rows * columns < 16 or [rows, columns] in sizes:
         return None
