@@ -145,7 +145,7 @@ def rooms() -> None:
 def video() -> None:
     pairs = []
     for seed in range(2):
-        truth, walk = tag_room(seed=seed), RoomWalk(seed, speed_m_s=0.3, pan=0.5)
+        truth, walk = tag_room(seed=seed), RoomWalk(seed, speed_m_s=0.3, pan=0.7)
         sim = webcam(seed, walk)
         sim.conditions = replace(sim.conditions, exposure_s=0.005)
         renderer = Renderer(truth, sim)

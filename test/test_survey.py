@@ -1,19 +1,22 @@
 import json
 from dataclasses import replace
 
+import cv2
 import numpy as np
 import pytest
-from scene import Still, calibration_of, room
+from scene import TARGET, Still, calibration_of, room, simulator
 from scipy.spatial.transform import Rotation
 
 from camera_decomp import CameraDecompError, load_target
 from camera_decomp.cli.main import main
 from camera_decomp.formats.calibrations import load_calibration
+from camera_decomp.pipeline.target_loader import save_target
 from camera_decomp.sim.build import Build
+from camera_decomp.sim.rendering import Renderer
 from camera_decomp.sim.room import RoomWalk, TagReader
 from camera_decomp.survey.sightings import Collector
 from camera_decomp.survey.surveyor import Origin, survey
-from camera_decomp.vision.parts import Placement
+from camera_decomp.vision.parts import Marker, Placement
 from camera_decomp.vision.target import Target
 
 TIMES_S = np.arange(120) / 4  # two laps, as photographs
@@ -156,6 +159,23 @@ def test_known_tags_fix_the_frame_and_a_wrong_one_is_corrected():
     assert len(errors) == 20 and np.abs(list(errors.values())).max() < 0.006
     assert unseen.placement is elsewhere.placement
     assert ["tag 8 is 0." in found.findings.notes[0], "tag 99" in found.findings.notes[1]] == [1, 1]
+
+
+def test_photographs_add_tags_to_the_printed_corner(tmp_path, capsys):
+    floor = np.array([1.0, 0, 0]), np.array([0.0, 1, 0])
+    centers = {3: (0.27, 0.08, 0), 4: (0.08, 0.27, 0)}
+    tags = [Marker("36h11", i, 0.06, Placement(np.array(c), *floor)) for i, c in centers.items()]
+    renderer = Renderer(
+        Target(TARGET.boards, tuple(tags)), simulator(1, (0.6, 0.8), size=(960, 720), focal=800)
+    )
+    for number in range(8):
+        cv2.imwrite(str(tmp_path / f"{number}.png"), renderer.render(number))
+    cv2.imwrite(str(tmp_path / "8.png"), renderer.render(8).T)
+    save_target(path := str(tmp_path / "map.yaml"), TARGET)
+    assert main(["survey", str(tmp_path), "--target", path, "--tag-size", "0.06", "-o", path]) == 0
+    assert "8.png: it is 720x960" in capsys.readouterr().err
+    found = load_target(path)
+    assert np.abs(found.points - Target(TARGET.boards, tuple(tags)).points).max() < 0.001
 
 
 def test_views_that_cannot_fix_the_lens_are_refused():

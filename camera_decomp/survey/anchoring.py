@@ -46,7 +46,9 @@ def most_misplaced(parts: list[Any], R: Array, center: Array, covariances: Array
         anchor = anchor_of(part)
         twist = vector_from_rotation(turn @ R[index] @ anchor.R.T)
         miss = np.concatenate([twist, turn @ center[index] + shift - anchor.center])
-        room = anchor.covariance + covariances[index] + 1e-8 * np.eye(6)
+        # Even an exact part gets the usual room, since the others' fit has its errors too.
+        usual = np.repeat([_TURN_RAD, _SHIFT_SIZES * side_m(part)], 3)
+        room = anchor.covariance + covariances[index] + np.diag(usual**2)
         scores.append(miss @ np.linalg.solve(room, miss))
     return int(np.argmax(scores)) if scores and max(scores) > _MISPLACED else None
 

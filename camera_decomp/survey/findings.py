@@ -9,6 +9,7 @@ from scipy.spatial import cKDTree
 from ..geometry.arrays import Array
 from ..vision.target import Marker, Target
 from .adjustment import Fit
+from .anchoring import relative_covariances
 from .mapping import FLIPPED, MOVED, RARE, TWICE, Mapping
 from .planar import unit
 from .sightings import Collector
@@ -17,11 +18,12 @@ _ALONE = "alone"
 _REASONS = {
     _ALONE: "no good view shows it beside another tag: if it is real, film them together",
     TWICE: "it was seen in two places, so it was printed twice or moved: take one down",
-    MOVED: "it moved during the recording: fix it firmly, and survey again",
+    MOVED: "it moved during the recording, or is of another size: check, and survey again",
     FLIPPED: "its views fit two mirrored tilts alike: film it from closer, and from one side",
     RARE: "it was seen so seldom that it may be a misread: if it is real, film it again",
 }
 _FEW_VIEWS, _NARROW_RAD = 3, math.radians(5)
+_MOSTLY_ORIGIN = 3.0
 _MOST_NAMED = 12
 
 
@@ -110,7 +112,8 @@ def findings_of(
         int(mapping.misread.sum()),
         int(mapping.strays.sum()),
         notes,
-        _advice(fit, np.array(list(solved)), views, mapping.hinges, names),
+        _origin_advice(fit, solved, covariances, names)
+        + _advice(fit, np.array(list(solved)), views, mapping.hinges, names),
     )
     return sorted(tags, key=lambda tag: -1 if tag.id is None else tag.id), findings
 
@@ -126,6 +129,25 @@ def spans(ids: Any) -> str:
     ids = np.array(sorted(ids))
     runs = np.split(ids, np.flatnonzero(np.diff(ids) > 1) + 1)
     return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+
+
+def _origin_advice(
+    fit: Fit, solved: dict[int, Any], covariances: dict[int, Array], names: Any
+) -> list[str]:
+    exact = [number for number, part in solved.items() if not part.position_sigma]
+    if len(exact) != 1:
+        return []
+    center = fit.scene.center[fit.parts]
+    corners = {slot: point + 0.01 * np.eye(3) for slot, point in enumerate(center)}
+    within = relative_covariances(fit.pose_covariance(), center, corners)[:, 3:, 3:]
+    stated = np.array(list(covariances.values()))[:, 3:, 3:]
+    own, whole = (math.sqrt(abs(np.einsum("nii", each).mean())) for each in (within, stated))
+    if whole < _MOSTLY_ORIGIN * own:
+        return []
+    return [
+        f"of {names[exact[0]]}, the origin, from close by and from both sides: the tags are sure "
+        f"to {1000 * own:.1f} mm among themselves, but to {1000 * whole:.1f} mm in its frame"
+    ]
 
 
 def _advice(fit: Fit, mapped: Array, views: Array, hinges: set[int], names: Any) -> list[str]:

@@ -22,7 +22,7 @@ TWICE, MOVED, FLIPPED, RARE = "twice", "moved", "flipped", "rare"
 
 _MOST_SIGHTINGS = 16_000  # that are solved; more of a video add little but memory
 _ROUNDS, _STEPS = 12, 15
-_RARE_VIEWS, _RARE_RATIO = 3, 10
+_RARE_VIEWS, _RARE_RATIO = 3, 4
 _NEGLIGIBLE = 0.02  # of the squared error: fewer strays are left to the robust loss
 _GOLDEN = 0.6180339887
 
@@ -214,7 +214,7 @@ def _rare(seen: Sightings, known: int) -> list[int]:
         return []
     counts = np.bincount(seen.part)[seen.part]
     beside = np.maximum.reduceat(counts, seen.view_start)[seen.view]
-    rare = (counts <= _RARE_VIEWS) & (beside >= _RARE_RATIO * counts) & (seen.part >= known)
+    rare = (counts <= _RARE_VIEWS) & (beside >= _RARE_RATIO * counts**2) & (seen.part >= known)
     return np.setdiff1d(seen.part[rare], seen.part[~rare]).tolist()
 
 
