@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from camera_decomp import Calibration, CameraDecompError, Tracker, load_calibration
@@ -36,7 +37,9 @@ def _babelcalib(name: str) -> Source:
 
 
 def _tagslam(number: int, size: tuple[int, int]) -> Source:
-    corners, lens = _derived("tagslam-bags", f"test_{number}_cam0.csv", f"test_{number}_cam0_lens.yaml")
+    corners, lens = _derived(
+        "tagslam-bags", f"test_{number}_cam0.csv", f"test_{number}_cam0_lens.yaml"
+    )
     return Source(corners, size, "tags", lens)
 
 
@@ -46,7 +49,9 @@ def _cube(camera: str) -> Source:
 
 
 def _survey(folder: str, size: tuple[int, int]) -> Source:
-    corners, *reference = _derived(folder, "corners_opencv.csv", "reference_lens.yaml", "survey_poses.tum")
+    corners, *reference = _derived(
+        folder, "corners_opencv.csv", "reference_lens.yaml", "survey_poses.tum"
+    )
     return Source(corners, size, "markers", *reference)
 
 
@@ -133,17 +138,20 @@ def opencv_calibration(views: list, source: Source) -> Calibration:
 
 
 def opencv_center(xyz: np.ndarray, uv: np.ndarray, calibration: Calibration) -> np.ndarray | None:
-    """SQPnP, then its refinement, under a known lens. None where the points disagree, as they do
+    """SQPnP, then least squares in the image, under a known lens. None where the points disagree, as they do
     when a tag is misread: least squares is then no reference."""
-    K, D = calibration.K, calibration.D
-    if calibration.model == "equidistant":
-        uv, D = cv2.fisheye.undistortPoints(uv[:, None], K, D, P=K), np.zeros(4)
-    _, turn, shift = cv2.solvePnP(xyz, uv, K, D, flags=cv2.SOLVEPNP_SQPNP)
-    turn, shift = cv2.solvePnPRefineLM(xyz, uv, K, D, turn, shift)
-    misses = cv2.projectPoints(xyz, turn, shift, K, D)[0].reshape(-1, 2) - uv.reshape(-1, 2)
-    if np.median(np.linalg.norm(misses, axis=1)) > 10:
+    K, D, fisheye = calibration.K, calibration.D, calibration.model == "equidistant"
+    ideal = cv2.fisheye.undistortPoints(uv[:, None], K, D, P=K) if fisheye else uv
+    _, turn, shift = cv2.solvePnP(xyz, ideal, K, None if fisheye else D, flags=cv2.SOLVEPNP_SQPNP)
+
+    def misses(pose: np.ndarray) -> np.ndarray:
+        project = (cv2.fisheye if fisheye else cv2).projectPoints
+        return project(xyz[:, None], pose[:3], pose[3:], K, D)[0].ravel() - uv.ravel()
+
+    fit = least_squares(misses, np.concatenate([turn, shift]).ravel(), method="lm")
+    if np.median(np.abs(fit.fun)) > 7:
         return None
-    return -Rotation.from_rotvec(turn.ravel()).inv().apply(shift.ravel())
+    return -Rotation.from_rotvec(fit.x[:3]).inv().apply(fit.x[3:])
 
 
 class Run(NamedTuple):

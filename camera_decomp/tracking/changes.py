@@ -1,7 +1,6 @@
 """One test for every change: does a frame fit the model, and if not, what has to be freed?"""
 
 import math
-from collections import Counter, deque
 from typing import NamedTuple
 
 import numpy as np
@@ -15,12 +14,10 @@ from .noise import Residual
 from .parts import Part, default_sigmas
 
 SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause
-_HINT = 10.0  # one that widens a frame's covariance, and no more
+HINT = 10.0  # one that widens a frame's covariance, and no more
 SPARSE = 24  # fewer points than this cannot tell a changed lens from an error in the map
-_PATIENCE = 5  # frames in a row that must agree on a change
 _KNOCK = 8.0  # how far a part may be knocked, and its slack, in its tolerances
 _PART_SLACK = 0.03
-NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration
 
 
 class Cause(NamedTuple):
@@ -115,7 +112,9 @@ def _allowances(belief: Belief) -> tuple[Array, Array]:
     """The belief's covariance with its slack, and with every cause freed."""
     if not belief.allowances:
         lenient = belief.covariance + slack(belief)
-        belief.allowances.extend([lenient, lenient + sum(freedom(belief, c) for c in causes(belief))])
+        belief.allowances.extend(
+            [lenient, lenient + sum(freedom(belief, c) for c in causes(belief))]
+        )
     return belief.allowances[0], belief.allowances[1]
 
 
@@ -144,9 +143,9 @@ def examine(fit: Fit) -> Examination:
     variance = usual.effective * (1.0 if noise.known else rise)
     evidence = Evidence(belief, fit.information, fit.gradient).scaled(fit.variance / variance)
     (along, across), pulls = evidence.information[:2, :2].tolist(), evidence.gradient[:2].tolist()
-    zoomed = sum(pulls) ** 2 > _HINT * (sum(along) + sum(across))
+    zoomed = sum(pulls) ** 2 > HINT * (sum(along) + sum(across))
     smooth = residual.smooth / variance + fit.strain - residual.smooth_freedom
-    if not zoomed and smooth < _HINT and rise < 2:
+    if not zoomed and smooth < HINT and rise < 2:
         return Examination(evidence, residual)
     base = evidence.gain(belief.covariance)
     freed = {cause: belief.covariance + freedom(belief, cause) for cause in causes(belief)}
@@ -163,100 +162,6 @@ def examine(fit: Fit) -> Examination:
     noisier = max(usual.effective * (max(rise, 1) if noise.known else rise), cleared.effective / 2)
     evidence = evidence.scaled(variance / noisier)
     gain = gains[best] * variance / noisier
-    if gain < _HINT:
+    if gain < HINT:
         return Examination(evidence, residual)
     return Examination(evidence, left, hint, gain, evidence.likeliest())
-
-
-class Recent:
-    """The same test on the latest frames together, for a change that no one of them shows."""
-
-    _MEMORY, _EVERY = 0.85, 4
-
-    def __init__(self) -> None:
-        self._sum: Evidence | None = None
-        self._frames, self._weight = 0, 0.0
-
-    def add(self, examined: Examination, repeating_share: float) -> Cause | None:
-        evidence, was = examined.evidence, self._sum
-        if examined.gain > _HINT:  # no one frame may carry the sum
-            evidence = evidence.scaled(_HINT / examined.gain)
-        belief, information, gradient = evidence
-        if was is None or (was.belief is not belief and not _alike(was.belief, belief)):
-            self._frames, self._weight = 0, 0.0
-        else:
-            past = was.gradient
-            if was.belief is not belief:
-                past = past - was.information @ (belief.model.vector - was.belief.model.vector)
-            information = information + self._MEMORY * was.information
-            gradient = gradient + self._MEMORY * past
-        self._sum = Evidence(belief, information, gradient)
-        self._frames, self._weight = self._frames + 1, 1 + self._MEMORY * self._weight
-        if self._frames < _PATIENCE or self._frames % self._EVERY:
-            return None
-        return self._sum.scaled(1 / (1 + repeating_share * (self._weight - 1))).likeliest()
-
-
-def _alike(one: Belief, other: Belief) -> bool:
-    """Whether two beliefs' vectors mean the same."""
-    same_lens = one.model.lens.model == other.model.lens.model
-    return same_lens and np.array_equal(one.model.parts.pivots, other.model.parts.pivots)
-
-
-class Suspects:
-    """The causes of the latest frames. One frame never changes the model."""
-
-    def __init__(self) -> None:
-        self._causes: deque[Cause | None] = deque(maxlen=_PATIENCE + 2)
-        self._run = 0
-
-    def add(self, cause: Cause | None, gross: bool) -> Cause | None:
-        """The cause that the frames agree on, if any. A `gross` frame had no fit without it."""
-        self._causes.append(cause)
-        self._run = self._run + 1 if cause == NEW_LENS else 0
-        if cause is None:
-            return None
-        agreed, votes = Counter(self._causes).most_common(1)[0]
-        # A shaken shutter that is not being learned can pass for another lens, though not for long.
-        if agreed != cause or votes < _PATIENCE or (cause == NEW_LENS and not gross and self._run < 20):
-            return None
-        self._causes.clear()
-        self._run = 0
-        return cause
-
-
-class FocalDrift:
-    """Pools recent frames, to find a change of focus that is within the slack, and still counts."""
-
-    _MEMORIES, _LAG = (0.8, 0.96), 60
-
-    def __init__(self) -> None:
-        self._sums = [[0.0] * 5 for _ in self._MEMORIES]
-        self._scatter, self._frames = 1.0, 0
-        self._waiting: deque[float] = deque()
-
-    def add(self, evidence: Evidence, repeating_share: float) -> tuple[float, float]:
-        """The relative change of focal length that the frames ask for, and it in sigmas."""
-        along = evidence.information[0] + evidence.information[1]
-        pull = evidence.gradient.item(0) + evidence.gradient.item(1)
-        weight = along.item(0) + along.item(1)
-        if not weight > 1e-6:
-            return 0.0, 0.0
-        believed = math.sqrt(abs(along @ evidence.belief.covariance @ along))
-        # One frame counts for a few sigmas at most, of a drift that would matter at least.
-        limit = max(4 * math.sqrt(weight + believed**2), 1.5 * NEW_FOCUS * weight)
-        new = min(max(pull, -limit), limit), weight, believed, math.sqrt(weight), weight
-        self._frames, best = self._frames + 1, (0.0, 0.0)
-        for sums, memory in zip(self._sums, self._MEMORIES):
-            sums[4] *= memory
-            sums[:] = [memory * total + term for total, term in zip(sums, new)]
-            pulls, weights, model, alike, apart = sums
-            variance = model**2 + repeating_share * alike**2 + (1 - repeating_share) * apart
-            best = max(best, (abs(pulls) / math.sqrt(variance), pulls / weights))
-        # Errors in a map return for as long as its tags are in view, and show only here.
-        sigmas = best[0] / math.sqrt(max(self._scatter / 1.5, 1.0))
-        self._waiting.append(min(best[0], 8.0) ** 2)
-        if len(self._waiting) > self._LAG:  # so that a real drift cannot excuse itself
-            weight = 1 / min(self._frames - self._LAG + 20, 400)
-            self._scatter += weight * (self._waiting.popleft() - self._scatter)
-        return (best[1], sigmas) if self._frames >= _PATIENCE else (0.0, 0.0)

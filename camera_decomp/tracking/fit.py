@@ -51,7 +51,7 @@ class Problem:
         sighting, mean = self.sighting, self.belief.model
         xyz, by_terms = self.built(model)
         optical = xyz @ pose.R.T + pose.t
-        readout_s = mean.readout_s or self.belief.unsure.item(READOUT)
+        readout_s = mean.readout_s or self.belief.unsure.item(READOUT, 0)
         sway = sighting.delays * (sighting.speed_sigma * readout_s / mean.lens.K.item(0))
         narrow = linearise(model, optical, sighting.uv, sighting.sweep, sway)
         if self.mounting is None or by_terms is None:
@@ -187,12 +187,12 @@ class Fit:
             model = model + 3 * self._kept.T @ model @ self.information @ model
         coupling, unsure = self.coupling[:6], self.coupling[:6] @ belief.unsure
         own = self.cofactor[:6, :6] * (variance / self.variance)
-        if not belief.model.readout_s and belief.unsure[READOUT]:
+        if not belief.model.readout_s and belief.unsure[READOUT, 0]:
             pulls = self._gram[:, 6:OWN]
             moves = self.covariance @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
             swayed = self.cofactor[:6, :6] @ pulls[:6] - coupling @ moves
             own = own + swayed @ swayed.T
-        return own + coupling @ model @ coupling.T + np.outer(unsure, unsure)
+        return own + coupling @ model @ coupling.T + unsure @ unsure.T
 
     def agreeing(self, gate: float) -> Mask:
         """The points whose errors are in keeping with the present inliers'.
@@ -218,8 +218,14 @@ class Fit:
         return agree
 
 
-def adjust(problem: Problem, pose: Pose, inliers: Mask, gate: float, pull: Array | None = None,
-           choose: bool = True) -> Fit:
+def adjust(
+    problem: Problem,
+    pose: Pose,
+    inliers: Mask,
+    gate: float,
+    pull: Array | None = None,
+    choose: bool = True,
+) -> Fit:
     """Gauss-Newton from a rough start, choosing the inliers afresh unless `choose` is false.
 
     What is returned lies within one small step of the optimum. `gate` is how far, in pixels, a

@@ -95,7 +95,9 @@ def target_verdict(status: TargetStatus, part_names: Sequence[str] = ()) -> Verd
         return Verdict(Level.WARN, message, "part_astray")
     if (worst := status.implausible) is not None:
         how = f"{math.degrees(worst.turn):.1f}° and {1e3 * worst.shift:.1f} mm"
-        message = f"{name(worst.part)} is {how} from its drawing, beyond any plausible build: {cure}"
+        message = (
+            f"{name(worst.part)} is {how} from its drawing, beyond any plausible build: {cure}"
+        )
         return Verdict(Level.WARN, message, "part_implausible")
     facts = []
     known = [fold for fold in status.folds if fold.sigma < _WELL_FOLDED]

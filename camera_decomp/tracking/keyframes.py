@@ -1,21 +1,19 @@
 """The bounded set of views that the model is learned from."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..geometry.arrays import Array
-from .fit import Fit
 from .model import Pose
 from .sighting import Sighting
 
-MOST_KEYFRAMES, _MOST_POINTS = 48, 96
-MOST_FRAMES = 16  # averaged into one keyframe: the errors that are left by then are those that repeat
-# Pixels may be averaged while the view has slid by less than this share of the focal length, and
-# changed shape by less than this share of its size. The mean is then a true view to 0.01 px.
-_SLIDE, _RESHAPE = 0.04, 0.04
+MOST_KEYFRAMES = 48
+# Two views are nearly the same if one has slid by less than this share of the focal length, and
+# changed shape by less than this share of its size. Their mean is a true view to 0.01 px.
+SLIDE, RESHAPE = 0.04, 0.04
 _BETTER = 1.4  # how much more a view must be worth than the one that it replaces
 
 
@@ -30,88 +28,6 @@ class Keyframe:
     @cached_property
     def strength(self) -> float:
         return _strength(self.sighting, self.frames)
-
-
-class Burst:
-    """Frames in a row that show nearly the same view, summed point by point."""
-
-    def __init__(self, fit: Fit) -> None:
-        sighting = fit.problem.sighting
-        rows = np.flatnonzero(fit.ahead)
-        rows = rows[np.unique(sighting.keys[rows], return_index=True)[1]]
-        if len(rows) > 2 * _MOST_POINTS:
-            rows = _thinned(sighting, rows[fit.inliers[rows]])
-            rows = rows[sighting.keys[rows].argsort()]
-        self._first, self._pose = sighting.only(rows), fit.pose
-        self._count = len(sighting)
-        self._focal = fit.model.lens.K.item(0)
-        self._sums = np.zeros((len(rows), 9))
-        self._present = np.ones(len(rows), dtype=bool)
-        self._start = (sighting.uv - fit.errors)[rows]
-        self._size = float(self._start[fit.inliers[rows]].var(axis=0).sum())
-        self.frames, self._speed_variance = 0, 0.0
-        self.add(fit)
-
-    def add(self, fit: Fit) -> bool:
-        """Returns false, and adds nothing, if the view has moved on."""
-        sighting = fit.problem.sighting
-        order = sighting.keys.argsort()
-        rows = order[np.minimum(sighting.keys[order].searchsorted(self._first.keys), len(order) - 1)]
-        present = self._present & (sighting.keys[rows] == self._first.keys)
-        count = np.count_nonzero(present)
-        # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.
-        fitted = (sighting.uv - fit.errors)[rows]
-        moves = (fitted - self._start)[present]
-        if count < 0.8 * len(present) or len(order) > 1.25 * self._count:
-            return False
-        slide = moves.sum(axis=0) / count
-        slid = float(slide @ slide)
-        reshaped = float(np.vdot(moves, moves)) / count - slid
-        if not (slid <= (_SLIDE * self._focal) ** 2 and reshaped <= _RESHAPE**2 * self._size):
-            return False
-        inliers = fit.inliers[rows, None]
-        errors = np.where(inliers, fit.errors[rows], 0.0)
-        squares = (errors * errors).sum(axis=1, keepdims=True)
-        sweep = sighting.velocities[rows]
-        self._sums += np.concatenate([fitted, sweep, errors, squares, inliers, sighting.delays[rows, None]], axis=1)
-        self._present, self.frames = present, self.frames + 1
-        self._speed_variance += sighting.speed_sigma**2
-        return True
-
-    def keyframe(self) -> Keyframe | None:
-        rows = np.flatnonzero(self._present & (self._sums[:, 7] >= max(self.frames / 3, 1)))
-        if len(rows) < 4:
-            return None
-        rows = _thinned(self._first, rows)
-        sums = self._sums[rows]
-        sighting = replace(
-            self._first.only(rows),
-            uv=sums[:, :2] / self.frames + sums[:, 4:6] / sums[:, 7:8],
-            velocities=sums[:, 2:4] / self.frames,
-            delays=sums[:, 8] / self.frames,
-            speed_sigma=math.sqrt(self._speed_variance) / self.frames,
-        )
-        return Keyframe(sighting, self._pose, self.frames)
-
-    def repeating_share(self) -> float | None:
-        """How much of a pixel's variance was the same in every frame; None if too few can tell."""
-        sums = self._sums[self._present]
-        squares, counts = sums[:, 6].sum(), sums[:, 7]
-        pairs = float(counts @ (counts - 1))
-        if pairs < 100 or not squares > 0:
-            return None
-        share = ((sums[:, 4:6] ** 2).sum() - squares) / pairs / (squares / counts.sum())
-        return min(max(float(share) - 1 / math.sqrt(pairs), 0.0), 1.0)
-
-
-def _thinned(sighting: Sighting, rows: Array) -> Array:
-    """At most about _MOST_POINTS of these rows, always with those at the edges of the view."""
-    if len(rows) <= _MOST_POINTS:
-        return rows
-    u, v = sighting.uv[rows].T
-    edges = [f(along) for along in (u, v, u + v, u - v) for f in (np.argmin, np.argmax)]
-    some = np.random.default_rng(len(rows)).permutation(len(rows))[: _MOST_POINTS - len(edges)]
-    return rows[np.union1d(some, edges)]
 
 
 def _strength(sighting: Sighting, frames: int) -> float:
@@ -154,7 +70,9 @@ class Keyframes:
         if self.each:
             nearest = _distances(_places([new]), self._placed())[0].argsort()[:2].tolist()
             nearest = sorted({*nearest, len(self.each) - 1}, reverse=True)
-        twin = next((n for n in nearest if _same_view(self.each[n].sighting, new.sighting, focal_px)), None)
+        twin = next(
+            (n for n in nearest if _same_view(self.each[n].sighting, new.sighting, focal_px)), None
+        )
         if twin is not None:
             if new.frames < 2 * self.each[twin].frames:
                 return False
@@ -195,6 +113,6 @@ def _same_view(kept: Sighting, new: Sighting, focal_px: float) -> bool:
     slide = moves.mean(axis=0)
     size = kept.uv.var(axis=0).sum()
     return bool(
-        slide @ slide < (0.75 * _SLIDE * focal_px) ** 2
-        and moves.var(axis=0).sum() < (0.75 * _RESHAPE) ** 2 * size + new.pixel**2
+        slide @ slide < (0.75 * SLIDE * focal_px) ** 2
+        and moves.var(axis=0).sum() < (0.75 * RESHAPE) ** 2 * size + new.pixel**2
     )

@@ -13,13 +13,9 @@ _DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05
 _FOCAL, _ASPECT, _CENTRE = 0.7, 0.01, 0.04  # log f; log(fy / fx); a share of the image's width
 _SKEW, _READOUT_S = 0.1, 0.025
 _FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
-_FAR_OFF_CENTRE = 0.2  # of the width or the height
-_MOST_TANGENTIAL = 0.12  # the shift that it gives a corner of the image, as a share of its radius
 
 
-def spread(
-    lens: Lens, focal: float, aspect: float, centre_px: float, distortion: float
-) -> Array:
+def spread(lens: Lens, focal: float, aspect: float, centre_px: float, distortion: float) -> Array:
     """A covariance of the camera's unknowns. `distortion` is a share of an ordinary lens's."""
     terms = distortion * np.array(_DISTORTION.get(lens.model, _DISTORTION[PLUMB_BOB]))
     sigmas = np.array([0.0, aspect, centre_px, centre_px, *terms, 0.0, 0.0])
@@ -99,18 +95,3 @@ def recast(lens: Lens, model: str, uv: Array) -> Lens:
 def slack(lens: Lens) -> Array:
     """The covariance within which two lenses are the same for any practical purpose."""
     return spread(lens, 0.004, 0.001, 0.004 * lens.K.item(0), 0.08)
-
-
-def implausibility(lens: Lens, image_size: tuple[int, int]) -> str | None:
-    """What is wrong with a calibration on its face, if anything."""
-    fx, _, cx, _, fy, cy = lens.K.ravel().tolist()[:6]
-    width, height = image_size
-    if max(abs(cx / width - 0.5), abs(cy / height - 0.5)) > _FAR_OFF_CENTRE:
-        return (
-            f"its principal point ({cx:.0f}, {cy:.0f}) is far from the middle of a "
-            f"{width}x{height} image (made for another size, or cropped with no ROI?)"
-        )
-    corner = math.hypot(width / fx, height / fy) / 2
-    if lens.model != EQUIDISTANT and 3 * corner * math.hypot(*lens.D[2:4]) > _MOST_TANGENTIAL:
-        return "its tangential terms are beyond any real lens (a fisheye's, under the wrong model?)"
-    return None

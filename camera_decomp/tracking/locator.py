@@ -80,7 +80,9 @@ class Locator:
         if self._motion is not None:
             self._motion.remember(sighting, stamp, fit.inliers)
 
-    def locate(self, view: View, sighting: Sighting, belief: Belief, stamp: float, hold: bool) -> Finding:
+    def locate(
+        self, view: View, sighting: Sighting, belief: Belief, stamp: float, hold: bool
+    ) -> Finding:
         """With `hold`, no cause is looked for. Raises NoConsensusError if no camera fits."""
         if self._motion is not None:
             sighting = self._motion.timed(sighting, stamp, bool(belief.model.readout_s))

@@ -3,7 +3,7 @@
 Its unknowns stand in one vector: the lens's `terms`, the readout time, then each part's terms.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -21,17 +21,16 @@ _GAUGE_RAD = 1e-5  # how firmly the world is tied to the rigid fit
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`terms` is (P, TERMS), a row for each of `parts`."""
+    """`terms` is (P, TERMS), a row for each of `parts`; by default, their priors' means."""
 
     lens: Lens
     readout_s: float = 0.0
-    parts: Parts = Parts()
-    terms: Array = None  # type: ignore[assignment]
+    parts: Parts = field(default_factory=Parts)
+    terms: Array = field(default_factory=lambda: np.empty((0, TERMS)))
 
     def __post_init__(self) -> None:
-        if self.terms is None:
-            means = [part.mean for part in self.parts.each]
-            object.__setattr__(self, "terms", np.reshape(means, (-1, TERMS)))
+        if len(self.terms) < len(self.parts):
+            object.__setattr__(self, "terms", np.array([part.mean for part in self.parts.each]))
 
     @cached_property
     def vector(self) -> Array:
@@ -113,6 +112,13 @@ class Prior:
         mask = self.held.copy()
         mask[which] = held
         return replace(self, held=mask)
+
+    def with_lens(self, source: "Prior") -> "Prior":
+        """With the lens free, and believed to be as in `source`."""
+        mean, covariance = self.mean.copy(), self.covariance.copy()
+        covariance[LENS] = covariance[:, LENS] = 0.0
+        mean[LENS], covariance[LENS, LENS] = source.mean[LENS], source.covariance[LENS, LENS]
+        return replace(self, mean=mean, covariance=covariance).holding(LENS, False)
 
     def on(self, parts: Parts) -> tuple[Array, Array, Mask]:
         """The whole vector's mean, its information matrix, and which unknowns are free."""

@@ -90,7 +90,9 @@ class Noise:
         else:
             usual = (ASSUMED_PX * pixel) ** 2
             weight = ASSUMED_WEIGHT / (1 + (now.rough_freedom / 10) ** 2)
-            if now.rough > usual * now.rough_freedom > 0:  # a detector's noise is no guide to clicks
+            if (
+                now.rough > usual * now.rough_freedom > 0
+            ):  # a detector's noise is no guide to clicks
                 usual = now.rough / now.rough_freedom * (1 + 8 / now.rough_freedom)
         freedom = now.rough_freedom + weight
         # Widened as Student's t is, since a variance from few residuals is itself unsure.
@@ -114,7 +116,9 @@ class Noise:
         past, (smooth, smooth_freedom, rough, rough_freedom) = self._past, residual
         if past.smooth_freedom + past.rough_freedom > _MOST_WEIGHT:
             floor = (0.05 * pixel) ** 2
-            most = _MOST_RISE * (past.smooth + past.rough) / (past.smooth_freedom + past.rough_freedom)
+            most = (
+                _MOST_RISE * (past.smooth + past.rough) / (past.smooth_freedom + past.rough_freedom)
+            )
             most_smooth = _MOST_RISE * past.smooth / max(past.smooth_freedom, 1.0)
             smooth = min(smooth, max(most, most_smooth, floor) * (smooth_freedom + 2))
             rough = min(rough, max(most, floor) * (rough_freedom + 2))

@@ -3,166 +3,228 @@
 import math
 from collections import deque
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
-from . import lenses
+from ..geometry.rotations import rotation_from_vector
+from . import calibrated, lenses
 from .belief import Belief
+from .calibrated import DIFFERENT
 from .keyframes import Keyframe
 from .lenses import Sensor
-from .model import CAMERA, LENS, READOUT, SKEW, Model, Pose, Prior
+from .model import LENS, READOUT, SKEW, Model, Pose, Prior
 from .search import NO_FIT
 from .skew import HARMLESS
 from .solver import Correlation, Solution, Solver, Views
 
 _SIGNIFICANT = 16.0  # a chi-square of one degree of freedom: 4 sigma
-_DIFFERENT = 30.0  # of a lens's nine
-_FISHEYE_MARGIN = 12.0  # an ordinary lens is the likelier, and more programs can use its model
+_MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
+_WIDE = math.cos(math.radians(55))  # rays beyond this make a fisheye as likely as any other lens
 _LONGEST_READOUT_S = 0.2
+_MOST_STEPS = 25
+
+
+class Circumstances(NamedTuple):
+    """Attributes:
+    calibration: the lens that is held, or that would be if the views bore it out.
+    restart: whether to solve from other lenses too.
+    inherited: whether the prior holds what earlier views taught, which a restart would lose.
+    """
+
+    sensor: Sensor
+    calibration: Lens | None
+    restart: bool
+    inherited: bool
+    correlation: Correlation
+    unsure_readout_s: float
+
+
+class _Start(NamedTuple):
+    """`role` is "on", to go on from the best; "trial", of one more unknown; or "rival"."""
+
+    role: str
+    model: Model
+    poses: Pose
+    prior: Prior
 
 
 class Review:
-    """A few solves of the same keyframes, a step at a time. `best` is the best that has finished.
+    """A few solves of the same keyframes, a step at a time.
 
-    Args:
-        sensor: given, the solve is also restarted from other lenses.
-        calibration: the lens that is held, or that would be if the views agreed with it.
+    Attributes:
+        best: the best solution so far.
+        challenger: a lens that fits better than a held calibration, though not decisively.
     """
 
     def __init__(
-        self,
-        keyframes: list[Keyframe],
-        model: Model,
-        prior: Prior,
-        correlation: Correlation,
-        sensor: Sensor | None,
-        calibration: Lens | None,
-        unsure_readout_s: float,
+        self, keyframes: list[Keyframe], model: Model, prior: Prior, given: Circumstances
     ) -> None:
-        self._unsure_s = unsure_readout_s
-        self.keyframes, self._sensor, self._calibration = keyframes, sensor, calibration
+        self.keyframes, self._given = keyframes, given
         self.best: Solution | None = None
-        self.views = Views([key.sighting for key in keyframes], model.parts)
+        self.challenger: Lens | None = None
+        self._views = Views([key.sighting for key in keyframes], model.parts)
         self._frames = sum(key.frames for key in keyframes)
         poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
-        self._queue = deque([("on", model, poses, prior)])
-        self._correlation, self._solver = correlation, None  # type: Correlation, Solver | None
-        self._role, self._rivals = "on", []  # type: str, list[Solution]
-        self._held: Solution | None = None
+        self._queue = deque([_Start("on", model, poses, prior)])
+        self._running: tuple[str, Solver] | None = None
+        self._rivals: list[Solution] = []
         self._tried: set[str | int] = set()
 
     @property
     def done(self) -> bool:
-        return self._solver is None and not self._queue
+        return self._running is None and not self._queue
 
     @property
     def step_cost(self) -> float:
         """About the microseconds that a step takes."""
-        size = len(self.views.parts) * 9
-        return 900 + 2.2 * len(self.views.uv) + size**2 * (0.04 + 0.0005 * len(self.keyframes))
+        size = len(self._views.parts) * 9
+        return 900 + 2.2 * len(self._views.uv) + size**2 * (0.04 + 0.0005 * len(self.keyframes))
 
     def step(self) -> bool:
         """Returns whether `best` has changed."""
         was = self.best
         try:
-            if self._solver is None:
-                self._role, model, poses, prior = self._queue.popleft()
-                self._solver = Solver(self.views, model, poses, prior, self._correlation, 25, self._unsure_s)
-            if self._solver.step():
-                solution, self._solver = self._solver.solution(), None
+            role, solver = self._running = self._running or self._begin(self._queue.popleft())
+            if solver.step():
+                self._running, solution = None, solver.solution()
                 if np.isfinite(solution.covariance).all() and math.isfinite(solution.strain):
-                    self._take(solution)
+                    self._take(role, solution)
+            if self.done and self._rivals and self.best is not None:
+                self._decide(self.best)
         except NO_FIT:
-            self._solver = None
-        if self.done and self._rivals and self.best is not None:
-            self._decide(self.best)
+            self._running = None
         return self.best is not was
 
-    def _take(self, solution: Solution) -> None:
-        if self._role == "rival":
+    def _begin(self, start: _Start) -> tuple[str, Solver]:
+        # A model that lacks a term leaves errors that go together, which cut the views' weight
+        # until the prior rules. So a rival starts with no such cut, and measures its own.
+        correlation = (self.best or self._given).correlation
+        correlation = Correlation() if start.role == "rival" else correlation
+        unsure_s = self._given.unsure_readout_s
+        return start.role, Solver(self._views, *start[1:], correlation, _MOST_STEPS, unsure_s)
+
+    def _take(self, role: str, solution: Solution) -> None:
+        if role == "rival":
             self._rivals.append(solution)
             return
-        if self._role == "trial" and self.best is not None:
-            solution = solution if _borne_out(solution, self.best) else self.best
-        self.best, self._correlation = solution, solution.correlation
-        held = solution.prior.held
-        for which in (READOUT, SKEW):
-            possible = held[which] and solution.prior.covariance[which, which]
-            if possible and which not in self._tried and self._frames >= 3:
-                self._tried.add(which)
-                gain, step, _ = solution.if_freed(np.array([which]))
-                large = which == READOUT or (abs(step[which]) > HARMLESS / 2 and len(self.keyframes) > 2)
-                if large and gain * _leniency(solution) > _SIGNIFICANT:
-                    start = solution.model.moved(step * (np.arange(len(step)) == which))
-                    prior = solution.prior.holding(which, False)
-                    self._queue.append(("trial", start, solution.poses, prior))
-                    return
-        if not held[0] and self._calibration is not None and "back" not in self._tried:
-            if agrees(solution, self._calibration):
-                self._tried |= {"back", "others"}
-                model = replace(solution.model, lens=self._calibration)
-                self._queue.append(("on", model, solution.poses, holding(self._calibration, solution.prior)))
+        if role == "trial" and self.best is not None and not _borne_out(solution, self.best):
+            solution = self.best
+        self.best, held, calibration = solution, solution.prior.held[0], self._given.calibration
+        if self._try_freeing(solution, READOUT) or self._try_freeing(solution, SKEW):
+            return
+        if not held and calibration is not None and "back" not in self._tried:
+            if calibrated.agrees(solution, calibration):
+                self._tried |= {"back", "rivals"}
+                self._queue.append(_under("on", calibration, solution))
                 return
-        if self._sensor is not None and "others" not in self._tried:
-            self._tried.add("others")
-            if not held[0] or (
-                self._frames >= 3 and solution.if_freed(np.arange(9))[0] * _leniency(solution) > _DIFFERENT
-            ):
-                self._queue.extend(("rival", *start) for start in self._others(solution, self._sensor))
+        if self._given.restart and "rivals" not in self._tried:
+            self._tried.add("rivals")
+            if not held or (self._frames >= 3 and _promise(solution, np.arange(9)) > DIFFERENT / 4):
+                self._queue.extend(self._rival_starts(solution))
 
-    def _others(self, solution: Solution, sensor: Sensor) -> list[tuple[Model, Pose, Prior]]:
-        """Starts at the other lens model, and while the views are few or weak, at other lenses."""
-        model, prior, lens = solution.model, solution.prior, solution.model.lens
+    def _try_freeing(self, solution: Solution, which: int) -> bool:
+        prior = solution.prior
+        enough = self._frames >= 3 and (which == READOUT or len(self.keyframes) > 2)
+        if which in self._tried or not (enough and prior.held[which] and prior.covariance[which, which]):
+            return False
+        self._tried.add(which)
+        step = solution.if_freed(np.array([which]))[1]
+        step = step * (np.arange(len(step)) == which)
+        if which == SKEW and abs(step[which]) < HARMLESS / 2:
+            return False
+        if _promise(solution, np.array([which])) < _SIGNIFICANT:
+            return False
+        freed = prior.holding(which, False)
+        self._queue.append(_Start("trial", solution.model.moved(step), solution.poses, freed))
+        return True
+
+    def _rival_starts(self, solution: Solution) -> list[_Start]:
+        """The other lens model; and while the views are few or weak, other lenses too."""
+        sensor, lens, held = self._given.sensor, solution.model.lens, solution.prior.held[0]
         kind = EQUIDISTANT if lens.model == EQUIDISTANT else PLUMB_BOB
         other = PLUMB_BOB if kind == EQUIDISTANT else EQUIDISTANT
-        starts = [(lenses.recast(lens, other, self.views.uv[::3]), 1.0, sensor.ordinary(lens, other)[1])]
-        usual = sensor.ordinary(lens, kind)[1]
-        if prior.held[0]:
-            starts.append((lenses.recast(lens, kind, self.views.uv[::3]), 1.0, usual))
-        if prior.held[0] or solution.covariance.item(0) > 0.01**2 or len(self.keyframes) < 5:
-            starts += [(lenses.refocused(lens, zoom, sensor.middle), zoom, usual) for zoom in (0.5, 2.0)]
-        offset = (lens.terms - usual.mean[:READOUT])[:4]
-        if offset @ np.linalg.solve(usual.covariance[:4, :4], offset) > 12:
-            starts.append((lenses.recast(lens, kind, self.views.uv[::3]), 1.0, sensor.unusual(lens)[1]))
+        same, usual = lenses.recast(lens, kind, solution.pixels), sensor.ordinary(lens, kind)[1]
+        starts = [(lenses.recast(lens, other, solution.pixels), 1.0, sensor.ordinary(lens, other)[1])]
+        if held:
+            starts.append((same, 1.0, usual))
+        if not self._given.inherited or held:
+            if held or solution.covariance.item(0) > 0.01**2 or len(self.keyframes) < 5:
+                starts += [(lenses.refocused(lens, z, sensor.middle), z, usual) for z in (0.5, 2.0)]
+            offset = (lens.terms - usual.mean[:READOUT])[:4]
+            strain = offset @ np.linalg.solve(usual.covariance[:4, :4], offset)
+            if strain > 12 or _leniency(solution) > 10 or len(self.keyframes) == 1:
+                starts.append((same, 1.0, sensor.unusual(lens)[1]))
         R, t = solution.poses
-        return [
-            (replace(model, lens=start), Pose(R, t * (1, 1, zoom)), with_lens(prior, new))
-            for start, zoom, new in starts
+        rivals = [
+            _Start(
+                "rival",
+                replace(solution.model, lens=start),
+                Pose(R, t * (1, 1, zoom)),
+                solution.prior.with_lens(prior),
+            )
+            for start, zoom, prior in starts
         ]
+        if not held and self._given.calibration is not None:
+            rivals.append(_under("rival", self._given.calibration, solution))
+        return rivals
 
     def _decide(self, first: Solution) -> None:
         """Choose among the restarts, and widen the choice by those that fit as well."""
         everyone, self._rivals = [first, *self._rivals], []
         correlation = min(everyone, key=lambda s: s.cost(Correlation())).correlation
-
-        def score(solution: Solution) -> float:
-            fisheye = solution.model.lens.model == EQUIDISTANT
-            unusual = solution.prior.covariance[1, 1] > 1.02 * solution.prior.covariance[0, 0]
-            score = solution.cost(correlation) + _FISHEYE_MARGIN * (fisheye + unusual)
-            return score - (0.5 if solution is first else 0.0)
-
-        best = min(everyone, key=score)
-        if first.prior.held[0] and self._calibration is not None:
-            gain = first.cost(correlation) - best.cost(correlation)
-            if gain > _DIFFERENT and _distance(best, self._calibration) > _DIFFERENT:
-                self.best = best
+        learned = [solution for solution in everyone if not solution.prior.held[0]]
+        if not learned:
             return
-        focal = np.zeros(len(best.covariance))
-        for rival in everyone:
+        best = min(learned, key=lambda s: s.cost(correlation) + self._handicap(s, s is first))
+        for held in (solution for solution in everyone if solution.prior.held[0]):
+            gain = held.cost(correlation) - best.cost(correlation)
+            distance = calibrated.distance(best, held.model.lens)
+            if held is first and min(gain, distance) < DIFFERENT:
+                self.challenger = best.model.lens if min(2 * gain, distance) > DIFFERENT / 2 else None
+                return
+            if held is not first and gain < DIFFERENT / 3 and calibrated.agrees(best, held.model.lens, 0.03):
+                self.best = held
+                return
+        doubt = np.zeros(len(best.covariance))
+        for rival in learned:
             gap = rival.model.vector - best.model.vector
             odds = math.exp(min(best.cost(correlation) - rival.cost(correlation), 0.0) / 4)
-            if rival.model.lens.model != best.model.lens.model:
-                gap[4:9] = 0.0
-            if odds * gap[0] ** 2 > max(focal[0] ** 2, 2 * best.covariance.item(0)):
-                focal = gap * math.sqrt(odds)
-        self.best = replace(best, covariance=best.covariance + np.outer(focal, focal))
+            gap[4:9] *= rival.model.lens.model == best.model.lens.model
+            if odds * gap[0] ** 2 > max(doubt[0] ** 2, 2 * best.covariance.item(0)):
+                doubt = gap * math.sqrt(odds)
+        self.best = replace(best, covariance=best.covariance + np.outer(doubt, doubt))
+
+    def _handicap(self, solution: Solution, present: bool) -> float:
+        """More programs can use an ordinary lens's model, and the present one needs no change."""
+        lens, spread = solution.model.lens, solution.prior.covariance
+        handicap = _MARGIN * (spread[1, 1] > 1.02 * spread[0, 0] and not (present and self._given.inherited))
+        if lens.model == EQUIDISTANT and lens.directions(solution.pixels)[:, 2].min() > _WIDE:
+            handicap += _MARGIN
+        return handicap - present * (2 * _MARGIN if self._given.inherited else 0.5)
+
+
+def _under(role: str, calibration: Lens, solution: Solution) -> _Start:
+    """A start with the lens held at the calibration, and each view still facing its points."""
+    R, t = solution.poses
+    zoom = calibration.K.item(0) / solution.model.lens.K.item(0)
+    aside = (solution.model.lens.K[:2, 2] - calibration.K[:2, 2]) / calibration.K.item(0)
+    turn = rotation_from_vector(np.array([-aside[1], aside[0], 0.0]))
+    poses = Pose(turn @ R, (t * (1, 1, zoom)) @ turn.T)
+    model = replace(solution.model, lens=calibration)
+    return _Start(role, model, poses, calibrated.holding(calibration, solution.prior))
 
 
 def _leniency(solution: Solution) -> float:
     """How far the views' weight was cut for errors that go together, as a missing term's do."""
     return float(solution.correlation.factors(solution.counts.mean()))
+
+
+def _promise(solution: Solution, unknowns: Array) -> float:
+    """The most chi-square that freeing held unknowns could gain."""
+    return solution.if_freed(unknowns)[0] * _leniency(solution)
 
 
 def _borne_out(freed: Solution, held: Solution) -> bool:
@@ -173,46 +235,15 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
     return bool(sensible and change**2 > _SIGNIFICANT * freed.covariance[which, which])
 
 
-def belief_of(solution: Solution) -> Belief:
-    """A readout that cannot be told from zero is taken for a global shutter, but not for certain."""
-    unsure = np.zeros(len(solution.covariance))
+def belief_of(solution: Solution, challenger: Lens | None = None) -> Belief:
+    """What is held stays where it is, but poses allow for the chance that it should not."""
+    unsure = np.zeros((len(solution.covariance), 2))
     if solution.prior.held[READOUT] and solution.prior.covariance[READOUT, READOUT]:
         _, step, covariance = solution.if_freed(np.array([READOUT]))
         variance = covariance[READOUT, READOUT]
-        unsure = covariance[READOUT] / variance * math.sqrt(variance + step[READOUT] ** 2)
+        unsure[:, 0] = covariance[READOUT] / variance * math.sqrt(variance + step[READOUT] ** 2)
+    if challenger is not None and solution.prior.held[0]:
+        lens = solution.model.lens
+        unsure[LENS, 1] = (challenger.terms - lens.terms)[LENS]
+        unsure[4:9, 1] *= challenger.model == lens.model
     return Belief(solution.model, solution.covariance, unsure, learned=True)
-
-
-def with_lens(prior: Prior, source: Prior) -> Prior:
-    """`prior`, with the lens free and believed to be as in `source`."""
-    mean, covariance = prior.mean.copy(), prior.covariance.copy()
-    covariance[LENS] = covariance[:, LENS] = 0.0
-    mean[LENS], covariance[LENS, LENS] = source.mean[LENS], source.covariance[LENS, LENS]
-    return replace(prior, mean=mean, covariance=covariance).holding(LENS, False)
-
-
-def holding(calibration: Lens, prior: Prior) -> Prior:
-    """`prior`, with the lens held at a calibration. Its spread there serves only to test it."""
-    focal = calibration.K.item(0)
-    spread = lenses.spread(calibration, 0.5, 0.03, 0.2 * focal, 1.0)
-    return with_lens(prior, lenses.around(calibration, spread)).holding(LENS, True)
-
-
-def agrees(solution: Solution, calibration: Lens) -> bool:
-    """Whether a learned lens is known well enough to bear a calibration out, and does."""
-    zoom = solution.model.lens.terms[0] - calibration.terms[0]
-    known = solution.covariance.item(0) < 0.012**2 and abs(zoom) < 0.015
-    return known and _distance(solution, calibration) < _DIFFERENT / 2
-
-
-def _distance(solution: Solution, calibration: Lens) -> float:
-    """The chi-square of a calibration against a learned lens, by where each puts the same rays."""
-    lens = solution.model.lens
-    directions = calibration.directions(solution.pixels)
-    directions = directions[np.isfinite(directions).all(axis=1) & lens.sees(directions)]
-    predicted, jacobian = lens.project_with_jacobian(directions)
-    rows = jacobian[:, :, 6:15].reshape(-1, 9)
-    covariance: Array = (solution.covariance[:CAMERA, :CAMERA] + lenses.slack(lens))[LENS, LENS]
-    misses = (calibration.project(directions) - predicted).ravel()
-    spread = rows @ covariance @ rows.T + np.eye(len(rows)) * (1e-3 * lens.K.item(0)) ** 2
-    return float(misses @ np.linalg.solve(spread, misses))

@@ -96,7 +96,9 @@ def by_chance(fit: Fit) -> bool:
     reach = math.pi * 2 * fit.squared_error / count / pixel_area(fit.problem.sighting.uv)
     choices = math.lgamma(total + 1) - math.lgamma(count + 1) - math.lgamma(total - count + 1)
     spare = max(count - fit.absorbed / 2, 1.0)
-    return choices + math.log(count) * 3 * (count > 5) + spare * math.log(reach + 1e-300) > _BY_CHANCE
+    return (
+        choices + math.log(count) * 3 * (count > 5) + spare * math.log(reach + 1e-300) > _BY_CHANCE
+    )
 
 
 def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Fit | None, float]:
@@ -113,7 +115,11 @@ def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Fit | None, float]:
             other = adjust(problem, start, fit.inliers, gate, fit.pull, choose=False)
             if np.trace(other.pose.R @ fit.pose.R.T) < 1 + 2 * math.cos(0.02):
                 if other.squared_error < fit.squared_error:
-                    return adjust(problem, other.pose, fit.inliers, gate, other.pull), fit, thickness
+                    return (
+                        adjust(problem, other.pose, fit.inliers, gate, other.pull),
+                        fit,
+                        thickness,
+                    )
                 return fit, other, thickness
     return fit, None, thickness
 

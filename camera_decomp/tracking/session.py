@@ -50,27 +50,41 @@ class Session:
         return self._stamp is not None
 
     def update(
-        self, view: View, ids: Array, sigmas: Array | None, stamp: float, part_count: int, limit: float
+        self,
+        view: View,
+        ids: Array,
+        sigmas: Array | None,
+        stamp: float,
+        part_count: int,
+        limit: float,
     ) -> Estimate:
         learner, locator = self.learner, self._locator
         gap_s = _RECENT_S if self._stamp is None else stamp - self._stamp
         if not 0 <= gap_s < _RECENT_S:
             locator.forget()
         sighting = Sighting.still(view.world, view.uv, ids, view.pixel, view.origin)
-        found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold)
+        found = locator.locate(
+            view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold
+        )
         report = Report(found, view, self._calibration if learner.calibrated else None)
         was_unsure, restarts = learner.young or found.cause is not None, learner.restarts
         if found.cause is None:
             found = replace(found, fit=report.fit)
-        if not self.hold and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S) and (was_unsure or learner.restarts > restarts):
+        if (
+            not self.hold
+            and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S)
+            and (was_unsure or learner.restarts > restarts)
+        ):
             with suppress(*NO_FIT):  # the model has moved far enough to be worth asking again
                 locator.start_from(found.fit)
-                found = locator.locate(view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold)
+                found = locator.locate(
+                    view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold
+                )
                 report = Report(found, view, self._calibration if learner.calibrated else None)
         self._stamp = stamp
         try:
             world = self._world_doubt(report.fit.model.parts, view, sigmas, part_count)
-            estimate = report.estimate(learner.drift, world, limit)
+            estimate = report.estimate(learner.watch.drift, world, limit)
         finally:
             locator.remember(found, stamp)
             if learner.roster.astray or found.fit.count < len(ids):
@@ -103,18 +117,23 @@ class Session:
         if self._described is None or self._described[0] is not belief:
             model = belief.model
             known = 0 < belief.readout_sigma_s < _KNOWN_READOUT_S or model.readout_s
-            self._described = belief, TargetStatus(
-                status.target_error(model),
-                model.readout_s if known else None,
-                tuple(status.folds(belief)),
-                status.most_misplaced(model),
+            self._described = (
+                belief,
+                TargetStatus(
+                    status.target_error(model),
+                    model.readout_s if known else None,
+                    tuple(status.folds(belief)),
+                    status.most_misplaced(model),
+                ),
             )
         return self._described[1]
 
     @property
     def target_status(self) -> TargetStatus:
         learner = self.learner
-        return self._learned()._replace(strays=learner.roster.strays, knocked=tuple(learner.knocked))
+        return self._learned()._replace(
+            strays=learner.roster.strays, knocked=tuple(learner.knocked)
+        )
 
     @property
     def lens_status(self) -> LensStatus:
@@ -133,5 +152,7 @@ class Session:
         model, slot = belief.model, int(belief.model.parts.slots(np.array([part_id]))[0])
         if slot >= 0:
             covariance = belief.covariance[block(slot), block(slot)]
-            return status.measured(model, model.parts.each[slot], model.terms[slot], covariance, xyz)
+            return status.measured(
+                model, model.parts.each[slot], model.terms[slot], covariance, xyz
+            )
         return resting and status.measured(model, resting, resting.mean, resting.covariance, xyz)

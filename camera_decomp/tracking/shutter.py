@@ -51,7 +51,10 @@ class Motion:
         twist = solve(rows.T @ rows, moves @ rows)
         left = moves - rows @ twist
         reach = math.sqrt(moves @ moves / len(moves))
-        if not (reach < _LONGEST_JUMP * self._height and left @ left < len(moves) * (2 + 0.2 * reach) ** 2):
+        if not (
+            reach < _LONGEST_JUMP * self._height
+            and left @ left < len(moves) * (2 + 0.2 * reach) ** 2
+        ):
             return sighting
         twist = now = twist / gap_s
         miss = (0.5 * reach / gap_s) ** 2
@@ -63,7 +66,9 @@ class Motion:
             miss = float(change @ change) / len(change)
             if miss > _JOLT * self._mean_square_miss + (0.1 * self._height) ** 2:
                 # No hand does that. More likely the lens or the target changed between the frames.
-                return replace(sighting, velocities=by_pose @ before, speed_sigma=2 * math.sqrt(miss))
+                return replace(
+                    sighting, velocities=by_pose @ before, speed_sigma=2 * math.sqrt(miss)
+                )
             miss = max(miss, _MEMORY * self._mean_square_miss + (1 - _MEMORY) * miss)
         self._found = (gap_s, twist), miss
         return replace(sighting, velocities=by_pose @ now, speed_sigma=math.sqrt(miss))

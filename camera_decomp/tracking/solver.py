@@ -145,7 +145,11 @@ class Solver:
         self._mean, self._restraint, self._free = prior.on(model.parts)
         self._now = self._base = _State(model, poses, np.zeros((len(views.counts), 3)))
         self._correlation = correlation or Correlation()
-        self._sway = views.unsure_sweep * math.hypot(model.readout_s, unsure_readout_s) / model.lens.K.item(0)
+        self._sway = (
+            views.unsure_sweep
+            * math.hypot(model.readout_s, unsure_readout_s)
+            / model.lens.K.item(0)
+        )
         self._damping, self._base_cost, self._absorbed = 0.0, math.inf, 0.0
         self._weights, self._measured = np.ones(len(views.uv)), 0
         self._variances: Array | None = None

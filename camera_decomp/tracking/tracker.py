@@ -15,7 +15,7 @@ from ..geometry.errors import CalibrationError, MalformedInputError, NoConsensus
 from ..geometry.lens import Lens
 from ..geometry.rotations import quaternion_xyzw, rotation_from_xyzw
 from ..geometry.view import View, flatness
-from . import lenses
+from . import calibrated
 from .estimate import Estimate, from_resection
 from .fit import FEWEST_POINTS
 from .roster import MOST_IN_VIEW, nearest_parts
@@ -86,7 +86,7 @@ class Tracker:
         if given and given.calibrated and self._intrinsics == "auto" and not self._wrong_size:
             self._lens = given.lens(self._rectified)
             if self._image_size is not None and not self._rectified and not self._cropped:
-                self._implausible = lenses.implausibility(self._lens, self._image_size)
+                self._implausible = calibrated.implausibility(self._lens, self._image_size)
         if given and given.calibrated and self._rectified:
             given.lens(rectified=True)  # refuses an R that is no rotation
             # Files round R to a few digits; by way of a quaternion it is a rotation again.
@@ -148,7 +148,9 @@ class Tracker:
         session = self._session or self._new_session(view)
         try:
             with np.errstate(all="ignore"):
-                return session.update(view, ids, sigmas, stamp, self.part_count, self.max_relative_sigma)
+                return session.update(
+                    view, ids, sigmas, stamp, self.part_count, self.max_relative_sigma
+                )
         except NO_FIT as error:
             flatness(view.xyz)  # names collinear points, which are the likelier cause
             raise (

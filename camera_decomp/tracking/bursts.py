@@ -1,0 +1,157 @@
+"""From frames to keyframes: frames in a row that show nearly the same view are averaged."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.arrays import Array
+from .fit import Fit
+from .keyframes import MOST_KEYFRAMES, RESHAPE, SLIDE, Keyframe, Keyframes
+from .parts import Parts
+from .shutter import LONGEST_GAP_S
+from .sighting import Sighting
+
+_MOST_POINTS = 96
+_MOST_FRAMES = 16  # the errors that are left by then are mostly those that repeat
+_FEW_KEYFRAMES = 6
+_INFORMATIVE = 12.0  # unknowns that a frame has paid for, its pose's included
+
+
+class Bursts:
+    """`repeating_share` is how much of a pixel's variance is the same in frame after frame."""
+
+    def __init__(self) -> None:
+        self.repeating_share = 0.5
+        self._burst: Burst | None = None
+        self._frames, self._last_length = 0, 1
+
+    def drop(self) -> None:
+        self._burst = None
+
+    def add(self, fit: Fit, gap_s: float, kept: Keyframes) -> Iterator[tuple[Keyframe, Parts]]:
+        """The keyframes that are ready, each with the parts that it shows.
+
+        While there is much to learn, a burst is also offered before it has ended.
+        """
+        self._frames += 1
+        burst = self._burst
+        if burst is not None and not burst.add(fit):
+            yield from self._end(burst)
+            burst = None
+        if burst is None:
+            in_a_row = gap_s <= LONGEST_GAP_S and self._last_length > 1
+            if self._is_wanted(fit, in_a_row, kept):
+                self._burst = burst = Burst(fit)
+                if len(kept) < _FEW_KEYFRAMES or not in_a_row or fit.absorbed > _INFORMATIVE:
+                    yield from burst.keyframe()
+        elif burst.frames >= _MOST_FRAMES:
+            yield from self._end(burst)
+        elif burst.frames == 4 and len(kept) < _FEW_KEYFRAMES:
+            yield from burst.keyframe()
+
+    def _is_wanted(self, fit: Fit, in_a_row: bool, kept: Keyframes) -> bool:
+        """Now and then one is taken anyway, to see how errors repeat."""
+        if len(kept) < MOST_KEYFRAMES or fit.absorbed > _INFORMATIVE or not self._frames % 90:
+            return True
+        if in_a_row and self._frames % 4:
+            return False
+        return kept.wants(fit.problem.sighting, fit.pose, 4 if in_a_row else 1)
+
+    def _end(self, burst: "Burst") -> Iterator[tuple[Keyframe, Parts]]:
+        self._burst, self._last_length = None, burst.frames
+        share = burst.repeating_share()
+        if share is not None:
+            # A change that is not yet noticed repeats too, so believe a rise only slowly.
+            rate = 0.4 if share < self.repeating_share else 0.15
+            self.repeating_share += rate * (share - self.repeating_share)
+        yield from burst.keyframe()
+
+
+class Burst:
+    """Frames in a row that show nearly the same view, summed point by point."""
+
+    def __init__(self, fit: Fit) -> None:
+        sighting = fit.problem.sighting
+        rows = np.flatnonzero(fit.ahead)
+        rows = rows[np.unique(sighting.keys[rows], return_index=True)[1]]
+        if len(rows) > 2 * _MOST_POINTS:
+            rows = _thinned(sighting, rows[fit.inliers[rows]])
+            rows = rows[sighting.keys[rows].argsort()]
+        self._first, self._pose = sighting.only(rows), fit.pose
+        self._count, self._parts = len(sighting), fit.problem.belief.model.parts
+        self._focal = fit.model.lens.K.item(0)
+        # Fitted pixel (2), velocity (2), residual (2), its square, times an inlier, delay.
+        self._sums = np.zeros((len(rows), 9))
+        self._present = np.ones(len(rows), dtype=bool)
+        self._start = (sighting.uv - fit.errors)[rows]
+        self._size = float(self._start[fit.inliers[rows]].var(axis=0).sum())
+        self.frames, self._speed_variance = 0, 0.0
+        self.add(fit)
+
+    def add(self, fit: Fit) -> bool:
+        """Returns false, and adds nothing, if the view has moved on."""
+        sighting = fit.problem.sighting
+        order = sighting.keys.argsort()
+        rows = order[
+            np.minimum(sighting.keys[order].searchsorted(self._first.keys), len(order) - 1)
+        ]
+        present = self._present & (sighting.keys[rows] == self._first.keys)
+        count = np.count_nonzero(present)
+        # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.
+        fitted = (sighting.uv - fit.errors)[rows]
+        moves = (fitted - self._start)[present]
+        if count < 0.8 * len(present) or len(order) > 1.25 * self._count:
+            return False
+        slide = moves.sum(axis=0) / count
+        slid = float(slide @ slide)
+        reshaped = float(np.vdot(moves, moves)) / count - slid
+        if not (slid <= (SLIDE * self._focal) ** 2 and reshaped <= RESHAPE**2 * self._size):
+            return False
+        inliers = fit.inliers[rows, None]
+        errors = np.where(inliers, fit.errors[rows], 0.0)
+        squares = (errors * errors).sum(axis=1, keepdims=True)
+        sweep = sighting.velocities[rows]
+        self._sums += np.concatenate(
+            [fitted, sweep, errors, squares, inliers, sighting.delays[rows, None]], axis=1
+        )
+        self._present, self.frames = present, self.frames + 1
+        self._speed_variance += sighting.speed_sigma**2
+        return True
+
+    def keyframe(self) -> Iterator[tuple[Keyframe, Parts]]:
+        """The mean view, unless too few points are left of it."""
+        rows = np.flatnonzero(self._present & (self._sums[:, 7] >= max(self.frames / 3, 1)))
+        if len(rows) < 4:
+            return
+        rows = _thinned(self._first, rows)
+        sums = self._sums[rows]
+        sighting = replace(
+            self._first.only(rows),
+            uv=sums[:, :2] / self.frames + sums[:, 4:6] / sums[:, 7:8],
+            velocities=sums[:, 2:4] / self.frames,
+            delays=sums[:, 8] / self.frames,
+            speed_sigma=math.sqrt(self._speed_variance) / self.frames,
+        )
+        yield Keyframe(sighting, self._pose, self.frames), self._parts
+
+    def repeating_share(self) -> float | None:
+        """How much of a pixel's variance was the same in every frame; None if too few can tell."""
+        sums = self._sums[self._present]
+        squares, counts = sums[:, 6].sum(), sums[:, 7]
+        pairs = float(counts @ (counts - 1))
+        if pairs < 100 or not squares > 0:
+            return None
+        share = ((sums[:, 4:6] ** 2).sum() - squares) / pairs / (squares / counts.sum())
+        return min(max(float(share) - 1 / math.sqrt(pairs), 0.0), 1.0)
+
+
+def _thinned(sighting: Sighting, rows: Array) -> Array:
+    """At most about _MOST_POINTS of these rows, always with those at the edges of the view."""
+    if len(rows) <= _MOST_POINTS:
+        return rows
+    u, v = sighting.uv[rows].T
+    edges = [f(along) for along in (u, v, u + v, u - v) for f in (np.argmin, np.argmax)]
+    some = np.random.default_rng(len(rows)).permutation(len(rows))[: _MOST_POINTS - len(edges)]
+    return rows[np.union1d(some, edges)]

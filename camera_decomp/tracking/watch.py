@@ -1,0 +1,146 @@
+"""Deciding from frame after frame that something has changed. One frame never does."""
+
+import math
+from collections import Counter, deque
+
+import numpy as np
+
+from .belief import Belief
+from .changes import HINT, NEW_LENS, SPARSE, ZOOM, Cause, Evidence, Examination
+from .locator import Finding
+
+_PATIENCE = 5  # frames that must agree
+NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration
+_DOUBT_SIGMAS, _DRIFT_SIGMAS = 2.7, 4.0
+
+
+class Watch:
+    """`drift` is the share by which recent frames doubt the focal length, or 0."""
+
+    def __init__(self, shutter_is_learned: bool) -> None:
+        self.drift, self._shutter_is_learned = 0.0, shutter_is_learned
+        self._suspects, self._recent, self._focus = Suspects(), Recent(), FocalDrift()
+        self._fitted = np.zeros(0)
+
+    def add(self, found: Finding, repeating_share: float | None, calibrated: bool) -> Cause | None:
+        """The change that the frames agree on, if any. They are pooled only once the share of
+        their errors that repeats is given."""
+        if not self._may_witness(found):
+            return None
+        cause = self._suspects.add(found.cause, found.gross)
+        if found.examined is None or repeating_share is None:
+            return cause
+        share, sigmas = self._focus.add(found.examined.evidence, repeating_share)
+        self.drift = share if sigmas > _DOUBT_SIGMAS else 0.0
+        cause = self._recent.add(found.examined, repeating_share)
+        if cause is not None and (cause != NEW_LENS or self._shutter_is_learned):
+            return cause
+        counts = abs(share) > (WRONG_FOCAL if calibrated else NEW_FOCUS)
+        return ZOOM if counts and sigmas > _DRIFT_SIGMAS else None
+
+    def _may_witness(self, found: Finding) -> bool:
+        """A sparse view speaks of the lens only if these very points fitted a moment ago."""
+        keys = found.fit.problem.sighting.keys
+        if len(keys) >= SPARSE or (found.examined is not None and found.examined.hint is None):
+            self._fitted = keys
+            return True
+        of_part = found.cause is not None and found.cause.kind == "part"
+        return of_part or found.gross or bool(np.isin(keys, self._fitted).all())
+
+
+class Recent:
+    """The same test on the latest frames together, for a change that no one of them shows."""
+
+    _MEMORY, _EVERY = 0.85, 4
+
+    def __init__(self) -> None:
+        self._sum: Evidence | None = None
+        self._frames, self._weight = 0, 0.0
+
+    def add(self, examined: Examination, repeating_share: float) -> Cause | None:
+        evidence, was = examined.evidence, self._sum
+        if examined.gain > HINT:  # no one frame may carry the sum
+            evidence = evidence.scaled(HINT / examined.gain)
+        belief, information, gradient = evidence
+        if was is None or (was.belief is not belief and not _alike(was.belief, belief)):
+            self._frames, self._weight = 0, 0.0
+        else:
+            past = was.gradient
+            if was.belief is not belief:
+                past = past - was.information @ (belief.model.vector - was.belief.model.vector)
+            information = information + self._MEMORY * was.information
+            gradient = gradient + self._MEMORY * past
+        self._sum = Evidence(belief, information, gradient)
+        self._frames, self._weight = self._frames + 1, 1 + self._MEMORY * self._weight
+        if self._frames < _PATIENCE or self._frames % self._EVERY:
+            return None
+        return self._sum.scaled(1 / (1 + repeating_share * (self._weight - 1))).likeliest()
+
+
+def _alike(one: Belief, other: Belief) -> bool:
+    """Whether two beliefs' vectors mean the same."""
+    same_lens = one.model.lens.model == other.model.lens.model
+    return same_lens and np.array_equal(one.model.parts.pivots, other.model.parts.pivots)
+
+
+class Suspects:
+    """The causes of the latest frames."""
+
+    def __init__(self) -> None:
+        self._causes: deque[Cause | None] = deque(maxlen=_PATIENCE + 2)
+        self._run = 0
+
+    def add(self, cause: Cause | None, gross: bool) -> Cause | None:
+        """The cause that the frames agree on, if any. A `gross` frame had no fit without it."""
+        self._causes.append(cause)
+        self._run = self._run + 1 if cause == NEW_LENS else 0
+        if cause is None:
+            return None
+        agreed, votes = Counter(self._causes).most_common(1)[0]
+        # A shaken shutter that is not being learned can pass for another lens, though not for long.
+        if (
+            agreed != cause
+            or votes < _PATIENCE
+            or (cause == NEW_LENS and not gross and self._run < 20)
+        ):
+            return None
+        self._causes.clear()
+        self._run = 0
+        return cause
+
+
+class FocalDrift:
+    """Pools recent frames, to find a change of focus that is within the slack, and still counts."""
+
+    _MEMORIES, _LAG = (0.8, 0.96), 60
+
+    def __init__(self) -> None:
+        self._sums = [[0.0] * 5 for _ in self._MEMORIES]
+        self._scatter, self._frames = 1.0, 0
+        self._waiting: deque[float] = deque()
+
+    def add(self, evidence: Evidence, repeating_share: float) -> tuple[float, float]:
+        """The relative change of focal length that the frames ask for, and it in sigmas."""
+        along = evidence.information[0] + evidence.information[1]
+        pull = evidence.gradient.item(0) + evidence.gradient.item(1)
+        weight = along.item(0) + along.item(1)
+        if not weight > 1e-6:
+            return 0.0, 0.0
+        believed = math.sqrt(abs(along @ evidence.belief.covariance @ along))
+        # One frame counts for a few sigmas at most, of a drift that would matter at least.
+        limit = max(4 * math.sqrt(weight + believed**2), 1.5 * NEW_FOCUS * weight)
+        new = min(max(pull, -limit), limit), weight, believed, math.sqrt(weight), weight
+        self._frames, best = self._frames + 1, (0.0, 0.0)
+        for sums, memory in zip(self._sums, self._MEMORIES):
+            sums[4] *= memory
+            sums[:] = [memory * total + term for total, term in zip(sums, new)]
+            pulls, weights, model, alike, apart = sums
+            variance = model**2 + repeating_share * alike**2 + (1 - repeating_share) * apart
+            best = max(best, (abs(pulls) / math.sqrt(variance), pulls / weights))
+        # Errors in a map return for as long as its tags are in view, and show only here.
+        sigmas = best[0] / math.sqrt(max(self._scatter / 1.5, 1.0))
+        self._waiting.append(min(best[0], 8.0) ** 2)
+        if len(self._waiting) > self._LAG:  # so that a real drift cannot excuse itself
+            weight = 1 / min(self._frames - self._LAG + 20, 400)
+            self._scatter += weight * (self._waiting.popleft() - self._scatter)
+        return (best[1], sigmas) if self._frames >= _PATIENCE else (0.0, 0.0)
