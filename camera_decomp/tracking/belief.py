@@ -15,8 +15,8 @@ from .parts import TERMS, Part, Parts
 class Belief:
     """Attributes:
     covariance: of the model's vector; zero for what is held.
-    unsure: (M, 2) how far the vector would move if the held readout, or the held calibration,
-        turned out wrong. It widens a pose's covariance, and never moves the pose.
+    unsure: how far the vector would move if a shutter that is held global turned out to roll. It
+        widens a pose's covariance, and never moves the pose.
     learned: whether views went into it, whose errors a later frame may share.
     """
 
@@ -33,8 +33,8 @@ class Belief:
         covariance = np.zeros_like(information)
         if free.any():
             covariance[np.ix_(free, free)] = scaled_inverse(information[np.ix_(free, free)])
-        unsure = np.zeros((len(free), 2))
-        unsure[READOUT, 0] = prior.held[READOUT] * math.sqrt(prior.covariance[READOUT, READOUT])
+        unsure = np.zeros(len(free))
+        unsure[READOUT] = prior.held[READOUT] * math.sqrt(prior.covariance[READOUT, READOUT])
         return cls(model, covariance, unsure)
 
     @property
@@ -44,7 +44,7 @@ class Belief:
 
     @property
     def readout_sigma_s(self) -> float:
-        return math.sqrt(abs(self.covariance[READOUT, READOUT]) + self.unsure[READOUT, 0] ** 2)
+        return math.sqrt(abs(self.covariance[READOUT, READOUT]) + self.unsure[READOUT] ** 2)
 
     @cached_property
     def fixed(self) -> bool:
@@ -65,7 +65,7 @@ class Belief:
         for slot in np.flatnonzero(slots < 0):
             covariance[block(slot), block(slot)] = shown.each[slot].covariance
         model = self.model.with_parts(shown)
-        return Belief(model, covariance, self.unsure[source] * known[:, None], self.learned)
+        return Belief(model, covariance, self.unsure[source] * known, self.learned)
 
     def of_known(self, ids: Array) -> "Belief | None":
         """`showing` the parts of points with these ids, or None if one is new."""

@@ -82,6 +82,7 @@ class Report:
             fit, self._other = found.plain, found.fit
         self.fit, self._rival, self._thickness = settle_flip(fit, found.gate)
         self._focal_sigma = math.sqrt(abs(self.fit.covariance.item(0)))
+        self._believed_sigma = self.fit.problem.belief.focal_sigma
 
     def estimate(self, drift: float, world: tuple[float, float], limit: float) -> Estimate:
         """`drift` is a doubt of the focal length; `world` the variances of where the world is, as
@@ -100,7 +101,9 @@ class Report:
         flip = self._flip_covariance(camera)
         covariance += 0.0 if flip is None else flip
         skew = measure_skew(self._found.fit if self._held else fit, self._thickness, view.scale)
-        loose = self._focal_sigma > (_LOOSE_FLAT_FOCAL if flat else LOOSE_FOCAL)
+        # A plane's small faults pass for perspective, so it cannot vouch for its own focal length.
+        believed = self._believed_sigma if self._found.cause is None else self._focal_sigma
+        loose = believed > _LOOSE_FLAT_FOCAL if flat else self._focal_sigma > LOOSE_FOCAL
         doubt = self._doubt()
         distance = math.hypot(*fit.pose.t.tolist())
         return Estimate(
@@ -189,7 +192,7 @@ class Report:
         return None
 
     def _advice(self, flip: Array | None) -> str:
-        if self._focal_sigma > LOOSE_FOCAL / 3:
+        if min(self._believed_sigma, 2 * self._focal_sigma) > LOOSE_FOCAL / 2:
             return "the focal length is in doubt: come closer, tilt the target, or show more faces"
         if flip is not None:
             return "two poses fit this flat view: tilt the target, or show another face of it"

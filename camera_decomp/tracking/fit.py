@@ -51,7 +51,7 @@ class Problem:
         sighting, mean = self.sighting, self.belief.model
         xyz, by_terms = self.built(model)
         optical = xyz @ pose.R.T + pose.t
-        readout_s = mean.readout_s or self.belief.unsure.item(READOUT, 0)
+        readout_s = mean.readout_s or self.belief.unsure.item(READOUT)
         sway = sighting.delays * (sighting.speed_sigma * readout_s / mean.lens.K.item(0))
         narrow = linearise(model, optical, sighting.uv, sighting.sweep, sway)
         if self.mounting is None or by_terms is None:
@@ -184,15 +184,15 @@ class Fit:
         belief, model = self.problem.belief, self.covariance
         if belief.learned and not belief.fixed:
             # The keyframes may hold this frame's very errors, so it narrows the model only in part.
-            model = model + 3 * self._kept.T @ model @ self.information @ model
+            model = model + 2 * self._kept.T @ model @ self.information @ model
         coupling, unsure = self.coupling[:6], self.coupling[:6] @ belief.unsure
         own = self.cofactor[:6, :6] * (variance / self.variance)
-        if not belief.model.readout_s and belief.unsure[READOUT, 0]:
+        if not belief.model.readout_s and belief.unsure[READOUT]:
             pulls = self._gram[:, 6:OWN]
             moves = self.covariance @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
             swayed = self.cofactor[:6, :6] @ pulls[:6] - coupling @ moves
             own = own + swayed @ swayed.T
-        return own + coupling @ model @ coupling.T + unsure @ unsure.T
+        return own + coupling @ model @ coupling.T + np.outer(unsure, unsure)
 
     def agreeing(self, gate: float) -> Mask:
         """The points whose errors are in keeping with the present inliers'.

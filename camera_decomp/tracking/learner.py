@@ -78,7 +78,9 @@ class Learner:
         """Take in a frame, `gap_s` after the last. Returns whether the belief has changed."""
         was, fit = self.belief, found.fit
         if found.prior is not None and not self.frames and not self.calibrated:
-            self._restart(replace(was.model, lens=fit.model.lens), self._prior.with_lens(found.prior))
+            self._restart(
+                replace(was.model, lens=fit.model.lens), self._prior.with_lens(found.prior)
+            )
         beyond = self._is_new_ground(found)
         repeating = None if self.young else self._bursts.repeating_share
         cause = None if beyond else self.watch.add(found, repeating, self.calibrated)
@@ -125,7 +127,11 @@ class Learner:
             self.lens_changes += established and known
             if self.calibrated:
                 prior = prior.with_lens(lenses.around(model.lens, lenses.slack(model.lens)))
-            if cause == ZOOM and (self._inherited or self.calibrated) and lens.model == model.lens.model:
+            if (
+                cause == ZOOM
+                and (self._inherited or self.calibrated)
+                and lens.model == model.lens.model
+            ):
                 prior = self._freed(prior, cause)
             else:
                 prior = prior.with_lens(found.prior or self._sensor.ordinary(lens, lens.model)[1])
@@ -158,7 +164,6 @@ class Learner:
         self.keyframes, self.watch = Keyframes(), Watch(self._readout_s is not None)
         self.solution: Solution | None = None
         self._review: Review | None = None
-        self._challenger: Lens | None = None
         self._unsolved = self._kept = self._reviewed = 0
         self.restarts += 1
 
@@ -182,21 +187,16 @@ class Learner:
                 budget -= self._review.step_cost / 2
             review = self._review
             budget -= review.step_cost
-            changed = review.step()
-            if review.done:
-                self._review = None
-                if review.challenger is not None or self._reviewed == self._kept:
-                    changed |= review.challenger is not self._challenger
-                    self._challenger = review.challenger
+            changed, self._review = review.step(), None if review.done else review
             if changed and (best := review.best) is not None:
                 self.keyframes.move(review.keyframes, best.poses)
                 self._inherited &= best.prior.mean[0] == self._prior.mean[0] or best.prior.held[0]
                 self.solution, self._start, self._prior = best, best.model, best.prior
-                self.belief = belief_of(best, self._challenger)
+                self.belief = belief_of(best)
 
     def _next_review(self) -> Review:
         # Restarts grow rarer as the views mount up, unless the lens is in doubt.
-        in_doubt = self._challenger is not None or self.belief.focal_sigma > 0.01
+        in_doubt = len(self.keyframes) < 16 and self.calibrated or self.belief.focal_sigma > 0.01
         restart = self._kept >= (1.15 if in_doubt else 1.4) * self._reviewed
         self._reviewed, self._unsolved = self._kept if restart else self._reviewed, 0
         given = Circumstances(

@@ -12,6 +12,7 @@ from .model import CAMERA, READOUT, SKEW, Prior
 _DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05, 0.02, 0.005, 1)}
 _FOCAL, _ASPECT, _CENTRE = 0.7, 0.01, 0.04  # log f; log(fy / fx); a share of the image's width
 _SKEW, _READOUT_S = 0.1, 0.025
+_WIDE_RAD = 1.3
 _FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
 
 
@@ -58,6 +59,15 @@ class Sensor:
         lens = pinhole(focal, self.middle, model, aspect)
         return lens, around(lens, spread(lens, _FOCAL, _ASPECT, self._middle_sigma, 1.0))
 
+    def centred(self, like: Lens, zoom: float, model: str) -> Lens:
+        """With `zoom` times the focal length of `like`, and no distortion."""
+        fx, fy = like.K.item(0), like.K.item(4)
+        return pinhole(zoom * fx, self.middle, model, math.copysign(1.0, fy))
+
+    def is_wide(self, lens: Lens) -> bool:
+        """Whether the image's corners would lie where only a fisheye sees."""
+        return math.hypot(*self.middle) > _WIDE_RAD * lens.K.item(0)
+
     def unusual(self, like: Lens) -> tuple[Lens, Prior]:
         """A lens near to `like`, with the prior for a cropped image or pixels not square."""
         fx, _, cx, _, fy, cy = like.K.ravel().tolist()[:6]
@@ -67,12 +77,6 @@ class Sensor:
 
 def _learnable(model: str) -> str:
     return model if model == EQUIDISTANT else PLUMB_BOB
-
-
-def refocused(lens: Lens, factor: float, centre: Array) -> Lens:
-    """Another focal length, and no distortion."""
-    fx, fy = lens.K.item(0), lens.K.item(4)
-    return pinhole(factor * fx, centre, _learnable(lens.model), math.copysign(1.0, fy))
 
 
 def recast(lens: Lens, model: str, uv: Array) -> Lens:

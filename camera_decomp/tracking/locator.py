@@ -242,8 +242,11 @@ class _Hunt:
             rough = self._sample(belief, np.exp(zoom), _ROUGH)
             if rough is None or rough[1].sum() < 0.3 * count:
                 return
-            if tight is None or rough[1].sum() > 1.1 * tight[1].sum():
+            few = count < search.FEWEST_TO_FOLLOW
+            if tight is None or few or rough[1].sum() > 1.1 * tight[1].sum():
                 yield *rough, _ROUGH * gate, _pull(belief, 0, zoom)
+            if few and not rough[1].all():  # a few noisy clicks may all be right
+                yield rough[0], np.ones(count, dtype=bool), _ROUGH * gate, _pull(belief, 0, zoom)
 
     def _sample(self, belief: Belief, zoom: float, widen: float) -> tuple[Pose, Mask] | None:
         lens = belief.model.lens

@@ -15,15 +15,15 @@ from .belief import Belief
 from .calibrated import DIFFERENT
 from .keyframes import Keyframe
 from .lenses import Sensor
-from .model import LENS, READOUT, SKEW, Model, Pose, Prior
+from .model import READOUT, SKEW, Model, Pose, Prior
 from .search import NO_FIT
 from .skew import HARMLESS
 from .solver import Correlation, Solution, Solver, Views
 
 _SIGNIFICANT = 16.0  # a chi-square of one degree of freedom: 4 sigma
 _MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
-_WIDE = math.cos(math.radians(55))  # rays beyond this make a fisheye as likely as any other lens
 _LONGEST_READOUT_S = 0.2
+_MISFIT_PX = 0.4
 _MOST_STEPS = 25
 
 
@@ -52,19 +52,13 @@ class _Start(NamedTuple):
 
 
 class Review:
-    """A few solves of the same keyframes, a step at a time.
-
-    Attributes:
-        best: the best solution so far.
-        challenger: a lens that fits better than a held calibration, though not decisively.
-    """
+    """A few solves of the same keyframes, a step at a time. `best` is the best one so far."""
 
     def __init__(
         self, keyframes: list[Keyframe], model: Model, prior: Prior, given: Circumstances
     ) -> None:
         self.keyframes, self._given = keyframes, given
         self.best: Solution | None = None
-        self.challenger: Lens | None = None
         self._views = Views([key.sighting for key in keyframes], model.parts)
         self._frames = sum(key.frames for key in keyframes)
         poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
@@ -128,7 +122,9 @@ class Review:
     def _try_freeing(self, solution: Solution, which: int) -> bool:
         prior = solution.prior
         enough = self._frames >= 3 and (which == READOUT or len(self.keyframes) > 2)
-        if which in self._tried or not (enough and prior.held[which] and prior.covariance[which, which]):
+        if which in self._tried or not (
+            enough and prior.held[which] and prior.covariance[which, which]
+        ):
             return False
         self._tried.add(which)
         step = solution.if_freed(np.array([which]))[1]
@@ -147,26 +143,19 @@ class Review:
         kind = EQUIDISTANT if lens.model == EQUIDISTANT else PLUMB_BOB
         other = PLUMB_BOB if kind == EQUIDISTANT else EQUIDISTANT
         same, usual = lenses.recast(lens, kind, solution.pixels), sensor.ordinary(lens, kind)[1]
-        starts = [(lenses.recast(lens, other, solution.pixels), 1.0, sensor.ordinary(lens, other)[1])]
-        if held:
-            starts.append((same, 1.0, usual))
-        if not self._given.inherited or held:
+        changed = sensor.ordinary(lens, other)[1]
+        starts = [(lenses.recast(lens, other, solution.pixels), changed)] + [(same, usual)] * bool(held)
+        if held or not self._given.inherited:
             if held or solution.covariance.item(0) > 0.01**2 or len(self.keyframes) < 5:
-                starts += [(lenses.refocused(lens, z, sensor.middle), z, usual) for z in (0.5, 2.0)]
+                starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]
+                if other == EQUIDISTANT and sensor.is_wide(lens):
+                    starts.append((sensor.centred(lens, 1.0, other), changed))
             offset = (lens.terms - usual.mean[:READOUT])[:4]
             strain = offset @ np.linalg.solve(usual.covariance[:4, :4], offset)
-            if strain > 12 or _leniency(solution) > 10 or len(self.keyframes) == 1:
-                starts.append((same, 1.0, sensor.unusual(lens)[1]))
-        R, t = solution.poses
-        rivals = [
-            _Start(
-                "rival",
-                replace(solution.model, lens=start),
-                Pose(R, t * (1, 1, zoom)),
-                solution.prior.with_lens(prior),
-            )
-            for start, zoom, prior in starts
-        ]
+            misfits = _leniency(solution) > 10 and solution.variances.mean() > _MISFIT_PX**2
+            if strain > 12 or misfits:
+                starts.append((same, sensor.unusual(lens)[1]))
+        rivals = [_from("rival", solution, new, solution.prior.with_lens(p)) for new, p in starts]
         if not held and self._given.calibration is not None:
             rivals.append(_under("rival", self._given.calibration, solution))
         return rivals
@@ -183,9 +172,12 @@ class Review:
             gain = held.cost(correlation) - best.cost(correlation)
             distance = calibrated.distance(best, held.model.lens)
             if held is first and min(gain, distance) < DIFFERENT:
-                self.challenger = best.model.lens if min(2 * gain, distance) > DIFFERENT / 2 else None
                 return
-            if held is not first and gain < DIFFERENT / 3 and calibrated.agrees(best, held.model.lens, 0.03):
+            if (
+                held is not first
+                and gain < DIFFERENT / 3
+                and calibrated.agrees(best, held.model.lens, 0.03)
+            ):
                 self.best = held
                 return
         doubt = np.zeros(len(best.covariance))
@@ -200,21 +192,26 @@ class Review:
     def _handicap(self, solution: Solution, present: bool) -> float:
         """More programs can use an ordinary lens's model, and the present one needs no change."""
         lens, spread = solution.model.lens, solution.prior.covariance
-        handicap = _MARGIN * (spread[1, 1] > 1.02 * spread[0, 0] and not (present and self._given.inherited))
-        if lens.model == EQUIDISTANT and lens.directions(solution.pixels)[:, 2].min() > _WIDE:
-            handicap += _MARGIN
+        handicap = _MARGIN * (
+            spread[1, 1] > 1.02 * spread[0, 0] and not (present and self._given.inherited)
+        )
+        if lens.model == EQUIDISTANT:  # plumb_bob can follow one only so far, then goes astray
+            handicap += -_MARGIN / 3 if self._given.sensor.is_wide(lens) else _MARGIN
         return handicap - present * (2 * _MARGIN if self._given.inherited else 0.5)
 
 
-def _under(role: str, calibration: Lens, solution: Solution) -> _Start:
-    """A start with the lens held at the calibration, and each view still facing its points."""
-    R, t = solution.poses
-    zoom = calibration.K.item(0) / solution.model.lens.K.item(0)
-    aside = (solution.model.lens.K[:2, 2] - calibration.K[:2, 2]) / calibration.K.item(0)
-    turn = rotation_from_vector(np.array([-aside[1], aside[0], 0.0]))
+def _from(role: str, solution: Solution, lens: Lens, prior: Prior) -> _Start:
+    """A start at another lens, with each view's points kept at about their pixels."""
+    (R, t), was = solution.poses, solution.model.lens
+    zoom = lens.K.item(0) / was.K.item(0)
+    right, down = ((was.K[:2, 2] - lens.K[:2, 2]) / lens.K.diagonal()[:2]).tolist()
+    turn = rotation_from_vector(np.array([-down, right, 0.0]))
     poses = Pose(turn @ R, (t * (1, 1, zoom)) @ turn.T)
-    model = replace(solution.model, lens=calibration)
-    return _Start(role, model, poses, calibrated.holding(calibration, solution.prior))
+    return _Start(role, replace(solution.model, lens=lens), poses, prior)
+
+
+def _under(role: str, calibration: Lens, solution: Solution) -> _Start:
+    return _from(role, solution, calibration, calibrated.holding(calibration, solution.prior))
 
 
 def _leniency(solution: Solution) -> float:
@@ -235,15 +232,11 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
     return bool(sensible and change**2 > _SIGNIFICANT * freed.covariance[which, which])
 
 
-def belief_of(solution: Solution, challenger: Lens | None = None) -> Belief:
-    """What is held stays where it is, but poses allow for the chance that it should not."""
-    unsure = np.zeros((len(solution.covariance), 2))
+def belief_of(solution: Solution) -> Belief:
+    """A readout that cannot be told from zero is taken for a global shutter, but not for certain."""
+    unsure = np.zeros(len(solution.covariance))
     if solution.prior.held[READOUT] and solution.prior.covariance[READOUT, READOUT]:
         _, step, covariance = solution.if_freed(np.array([READOUT]))
         variance = covariance[READOUT, READOUT]
-        unsure[:, 0] = covariance[READOUT] / variance * math.sqrt(variance + step[READOUT] ** 2)
-    if challenger is not None and solution.prior.held[0]:
-        lens = solution.model.lens
-        unsure[LENS, 1] = (challenger.terms - lens.terms)[LENS]
-        unsure[4:9, 1] *= challenger.model == lens.model
+        unsure = covariance[READOUT] / variance * math.sqrt(variance + step[READOUT] ** 2)
     return Belief(solution.model, solution.covariance, unsure, learned=True)
