@@ -93,10 +93,10 @@ class Review:
         return self.best is not was
 
     def _begin(self, start: _Start) -> tuple[str, Solver]:
-        # A model that lacks a term leaves errors that go together, which cut the views' weight
-        # until the prior rules. So a rival starts with no such cut, and measures its own.
+        # A prior that is far out leaves errors that go together, which cut the views' weight until
+        # that prior rules. So a start that escapes it begins with no such cut.
         correlation = (self.best or self._given).correlation
-        correlation = Correlation() if start.role == "rival" else correlation
+        correlation = Correlation() if start.role == "rival" and _is_unusual(start.prior) else correlation
         unsure_s = self._given.unsure_readout_s
         return start.role, Solver(self._views, *start[1:], correlation, _MOST_STEPS, unsure_s)
 
@@ -163,7 +163,8 @@ class Review:
     def _decide(self, first: Solution) -> None:
         """Choose among the restarts, and widen the choice by those that fit as well."""
         everyone, self._rivals = [first, *self._rivals], []
-        correlation = min(everyone, key=lambda s: s.cost(Correlation())).correlation
+        # A lens that bends to fit a warped board leaves the least correlation, and proves nothing.
+        correlation = sorted(everyone, key=_leniency)[(len(everyone) - 1) // 2].correlation
         learned = [solution for solution in everyone if not solution.prior.held[0]]
         if not learned:
             return
@@ -191,10 +192,8 @@ class Review:
 
     def _handicap(self, solution: Solution, present: bool) -> float:
         """More programs can use an ordinary lens's model, and the present one needs no change."""
-        lens, spread = solution.model.lens, solution.prior.covariance
-        handicap = _MARGIN * (
-            spread[1, 1] > 1.02 * spread[0, 0] and not (present and self._given.inherited)
-        )
+        lens, inherited = solution.model.lens, present and self._given.inherited
+        handicap = _MARGIN * (_is_unusual(solution.prior) and not inherited)
         if lens.model == EQUIDISTANT:  # plumb_bob can follow one only so far, then goes astray
             handicap += -_MARGIN / 3 if self._given.sensor.is_wide(lens) else _MARGIN
         return handicap - present * (2 * _MARGIN if self._given.inherited else 0.5)
@@ -212,6 +211,11 @@ def _from(role: str, solution: Solution, lens: Lens, prior: Prior) -> _Start:
 
 def _under(role: str, calibration: Lens, solution: Solution) -> _Start:
     return _from(role, solution, calibration, calibrated.holding(calibration, solution.prior))
+
+
+def _is_unusual(prior: Prior) -> bool:
+    """Whether it allows for pixels that are far from square."""
+    return bool(prior.covariance[1, 1] > 1.02 * prior.covariance[0, 0])
 
 
 def _leniency(solution: Solution) -> float:

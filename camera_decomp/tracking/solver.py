@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.arrays import Array
+from ..geometry.resection import NEARLY_FLAT
 from . import noise
 from .equations import Equations, Layout
 from .model import OWN, Model, Pose, Prior, scaled_inverse
@@ -37,6 +38,8 @@ class Views:
         self.starts = np.cumsum(self.counts) - self.counts
         self.of = np.repeat(np.arange(len(sightings)), self.counts)
         xyz, slots = stacked("xyz"), parts.slots(stacked("parts"))
+        variances = np.linalg.eigvalsh(np.cov(xyz.T))
+        self.flat = bool(variances[0] < NEARLY_FLAT**2 * variances[2])
         self.xyz = xyz - np.array([sighting.origin for sighting in sightings])[self.of]
         self.uv, self.sweep = stacked("uv"), stacked("sweep")
         speeds = np.array([sighting.speed_sigma for sighting in sightings])
@@ -345,7 +348,9 @@ def _shared(views: Views, scaled: Array, absorbed: float) -> float:
     smooth = (smooth * min(freedom, 1.0) + 2 * unmeasured) / (freedom + 2)
     shared = noise.excess(smooth, rough, freedom) if freedom > 3 else max(smooth - rough, 0.0)
     own = max(total / (2 * counts.sum() - 6 * len(counts)), rough)
-    return max((rough + noise.REDNESS * shared) / own - 1, 0.0) / typical
+    # A lens can bend to hide the warp of a plane that has been seen only a few times.
+    hidden = views.flat * (2 / (len(counts) + 1)) ** 2 / noise.INDEPENDENT_POINTS
+    return max(((rough + noise.REDNESS * shared) / own - 1) / typical, hidden)
 
 
 def _repeats(points: Array, scaled: Array) -> float:
