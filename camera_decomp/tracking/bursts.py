@@ -20,10 +20,9 @@ _INFORMATIVE = 12.0  # unknowns that a frame has paid for, its pose's included
 
 
 class Bursts:
-    """`repeating_share` is how much of a pixel's variance is the same in frame after frame."""
+    """Decides which frames start a burst, and when it has gone on long enough."""
 
     def __init__(self) -> None:
-        self.repeating_share = 0.5
         self._burst: Burst | None = None
         self._frames, self._last_length = 0, 1
 
@@ -52,8 +51,7 @@ class Bursts:
             yield from burst.keyframe()
 
     def _is_wanted(self, fit: Fit, in_a_row: bool, kept: Keyframes) -> bool:
-        """Now and then one is taken anyway, to see how errors repeat."""
-        if len(kept) < MOST_KEYFRAMES or fit.absorbed > _INFORMATIVE or not self._frames % 90:
+        if len(kept) < MOST_KEYFRAMES or fit.absorbed > _INFORMATIVE:
             return True
         if in_a_row and self._frames % 4:
             return False
@@ -61,11 +59,6 @@ class Bursts:
 
     def _end(self, burst: "Burst") -> Iterator[tuple[Keyframe, Parts]]:
         self._burst, self._last_length = None, burst.frames
-        share = burst.repeating_share()
-        if share is not None:
-            # A change that is not yet noticed repeats too, so believe a rise only slowly.
-            rate = 0.4 if share < self.repeating_share else 0.15
-            self.repeating_share += rate * (share - self.repeating_share)
         yield from burst.keyframe()
 
 
@@ -82,8 +75,8 @@ class Burst:
         self._first, self._pose = sighting.only(rows), fit.pose
         self._count, self._parts = len(sighting), fit.problem.belief.model.parts
         self._focal = fit.model.lens.K.item(0)
-        # Fitted pixel (2), velocity (2), residual (2), its square, times an inlier, delay.
-        self._sums = np.zeros((len(rows), 9))
+        # Fitted pixel (2), velocity (2), residual (2), times an inlier, delay.
+        self._sums = np.zeros((len(rows), 8))
         self._present = np.ones(len(rows), dtype=bool)
         self._start = (sighting.uv - fit.errors)[rows]
         self._size = float(self._start[fit.inliers[rows]].var(axis=0).sum())
@@ -111,10 +104,9 @@ class Burst:
             return False
         inliers = fit.inliers[rows, None]
         errors = np.where(inliers, fit.errors[rows], 0.0)
-        squares = (errors * errors).sum(axis=1, keepdims=True)
         sweep = sighting.velocities[rows]
         self._sums += np.concatenate(
-            [fitted, sweep, errors, squares, inliers, sighting.delays[rows, None]], axis=1
+            [fitted, sweep, errors, inliers, sighting.delays[rows, None]], axis=1
         )
         self._present, self.frames = present, self.frames + 1
         self._speed_variance += sighting.speed_sigma**2
@@ -122,29 +114,19 @@ class Burst:
 
     def keyframe(self) -> Iterator[tuple[Keyframe, Parts]]:
         """The mean view, unless too few points are left of it."""
-        rows = np.flatnonzero(self._present & (self._sums[:, 7] >= max(self.frames / 3, 1)))
+        rows = np.flatnonzero(self._present & (self._sums[:, 6] >= max(self.frames / 3, 1)))
         if len(rows) < 4:
             return
         rows = _thinned(self._first, rows)
         sums = self._sums[rows]
         sighting = replace(
             self._first.only(rows),
-            uv=sums[:, :2] / self.frames + sums[:, 4:6] / sums[:, 7:8],
+            uv=sums[:, :2] / self.frames + sums[:, 4:6] / sums[:, 6:7],
             velocities=sums[:, 2:4] / self.frames,
-            delays=sums[:, 8] / self.frames,
+            delays=sums[:, 7] / self.frames,
             speed_sigma=math.sqrt(self._speed_variance) / self.frames,
         )
         yield Keyframe(sighting, self._pose, self.frames), self._parts
-
-    def repeating_share(self) -> float | None:
-        """How much of a pixel's variance was the same in every frame; None if too few can tell."""
-        sums = self._sums[self._present]
-        squares, counts = sums[:, 6].sum(), sums[:, 7]
-        pairs = float(counts @ (counts - 1))
-        if pairs < 100 or not squares > 0:
-            return None
-        share = ((sums[:, 4:6] ** 2).sum() - squares) / pairs / (squares / counts.sum())
-        return min(max(float(share) - 1 / math.sqrt(pairs), 0.0), 1.0)
 
 
 def _thinned(sighting: Sighting, rows: Array) -> Array:

@@ -123,13 +123,14 @@ class Examination(NamedTuple):
 
     Attributes:
         evidence: at the noise that is usual, so that a misfit cannot excuse itself.
-        residual: what is left once `hint` is taken, and so is noise.
+        errors, residual: what is left once `hint` is taken, and so is noise.
         hint: a step of the model's vector that the frame asks for, beyond chance.
         gain: the chi-square that it gains.
         cause: what has to be freed, if that step is beyond the slack too.
     """
 
     evidence: Evidence
+    errors: Array
     residual: Residual
     hint: Array | None = None
     gain: float = 0.0
@@ -146,7 +147,7 @@ def examine(fit: Fit) -> Examination:
     zoomed = sum(pulls) ** 2 > HINT * (sum(along) + sum(across))
     smooth = residual.smooth / variance + fit.strain - residual.smooth_freedom
     if not zoomed and smooth < HINT and rise < 2:
-        return Examination(evidence, residual)
+        return Examination(evidence, fit.errors, residual)
     base = evidence.gain(belief.covariance)
     freed = {cause: belief.covariance + freedom(belief, cause) for cause in causes(belief)}
     gains = {cause: evidence.gain(freed[cause]) - base - cause.penalty / 2 for cause in freed}
@@ -163,5 +164,5 @@ def examine(fit: Fit) -> Examination:
     evidence = evidence.scaled(variance / noisier)
     gain = gains[best] * variance / noisier
     if gain < HINT:
-        return Examination(evidence, residual)
-    return Examination(evidence, left, hint, gain, evidence.likeliest())
+        return Examination(evidence, fit.errors, residual)
+    return Examination(evidence, errors, left, hint, gain, evidence.likeliest())

@@ -23,6 +23,7 @@ from .search import MAY_FLIP, settle_flip
 from .skew import measure_skew
 
 _LOOSE_FLAT_FOCAL = 0.08  # a flat view's errors stop being linear sooner
+_ZOOM_PER_GAIN, _MOST_ZOOM = 0.003, 0.05
 _UNUSUAL = 9.0  # times the usual variance
 _DOUBTS = {
     "zoom": "this frame does not fit the lens, as after a zoom or a refocus",
@@ -139,7 +140,9 @@ class Report:
             local += np.outer(zoomed, zoomed)
         examined = self._found.examined
         if examined is not None and examined.hint is not None:
-            hinted = fit.coupling[:6] @ examined.hint
+            # A weak view asks for a great zoom on slight grounds; believe only so much of it.
+            zoom = abs(examined.hint.item(0)) / min(_ZOOM_PER_GAIN * examined.gain, _MOST_ZOOM)
+            hinted = fit.coupling[:6] @ examined.hint / max(zoom, 1.0)
             local += np.outer(hinted, hinted)
         if self._found.cause is not None and self._found.cause.kind == "part":
             # The world is the fit of all the parts, so it will follow this one some of the way.
@@ -172,8 +175,7 @@ class Report:
         """Enough to hold a flat view's other pose within 3 sigma, unless the pixels rule it out."""
         if self._rival is None:
             return None
-        worse = (self._rival.squared_error - self.fit.squared_error) / self.fit.variances.effective
-        chi_square = max(worse + self._rival.strain - self.fit.strain, 0.0)
+        chi_square = max(self._rival.excess_over(self.fit), 0.0)
         if chi_square > 12:
             return None
         gap = self._gap(self._rival, camera)

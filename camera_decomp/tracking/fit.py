@@ -157,6 +157,11 @@ class Fit:
         """The chi-square by which the model has left the belief's mean."""
         return float(self.offset @ self.pull)
 
+    def excess_over(self, other: "Fit") -> float:
+        """The chi-square by which this fits the same points worse than `other` does."""
+        variance = min(self.variances.effective, other.variances.effective)
+        return (self.squared_error - other.squared_error) / variance + self.strain - other.strain
+
     @cached_property
     def residual(self) -> Residual:
         uv = self.problem.sighting.uv
@@ -253,7 +258,9 @@ def adjust(
                 else:
                     size = max(size, _TRUSTED_STEP / 2) if choices < 12 else size
             # What one linear step leaves undone goes with its square; keep that far below noise.
-            if size**2 < 1e-9 + 5e-5 * math.sqrt(fit.squared_error / fit.count) / pixel:
+            # A change of focal length moves the pose far along the line of sight, so counts most.
+            undone = max(size, 5 * abs(fit.step.item(OWN))) ** 2
+            if undone < 1e-9 + 5e-5 * math.sqrt(fit.squared_error / fit.count) / pixel:
                 if remeasured or 0.5 < fit.variances.effective / variance < 2:
                     break
                 variance, remeasured = fit.variances.effective, True

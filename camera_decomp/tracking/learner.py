@@ -82,10 +82,9 @@ class Learner:
                 replace(was.model, lens=fit.model.lens), self._prior.with_lens(found.prior)
             )
         beyond = self._is_new_ground(found)
-        repeating = None if self.young else self._bursts.repeating_share
-        cause = None if beyond else self.watch.add(found, repeating, self.calibrated)
+        cause = None if beyond else self.watch.add(found, not self.young, self.calibrated)
         changed = cause is not None and self._change(cause, found)
-        if found.cause is None or changed or beyond or (self.young and found.cause != SKEWED):
+        if found.cause is None or changed or beyond or self.young:
             if self.solution is None and not len(self.keyframes) and not self.calibrated:
                 self._start = replace(self._start, lens=fit.model.lens)
             self.frames += 1
@@ -110,9 +109,9 @@ class Learner:
 
     def _change(self, cause: Cause, found: Finding) -> bool:
         """Free what the cause names, and keep the rest. Returns whether anything was let go."""
-        # Skew that was always there is allowed for, so that the rest can be learned; it is never
-        # taken out of delta. Skew that comes later is left to each frame.
-        if cause == SKEWED and self._prior.held[SKEW] and not self.young:
+        # Skew that was always there is found by a review, so that the rest can be learned; it is
+        # never taken out of delta. Skew that comes later is left to each frame.
+        if cause == SKEWED and self._prior.held[SKEW]:
             return False
         model, lens = self.belief.model, found.fit.model.lens
         known, established = self.belief.focal_sigma < _KNOWN_FOCAL, self.frames >= 5
@@ -122,7 +121,7 @@ class Learner:
             self.roster.loosen(cause.part, changes.knock(self.roster.active[cause.part]))
             self.knocked = [*self.knocked[-7:], cause.part] if established else self.knocked
         elif cause == SKEWED:
-            prior = self._freed(prior, cause).holding(SKEW, False)
+            prior = self._freed(prior, cause)
         else:
             self.lens_changes += established and known
             if self.calibrated:

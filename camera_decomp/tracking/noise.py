@@ -40,7 +40,7 @@ def smooth_shapes(uv: Array) -> Array:
 
 def excess(smooth: float, rough: float, freedom: float) -> float:
     """How much of a smooth variance, measured with this freedom, chance does not explain."""
-    return max(smooth - rough * (1 + math.sqrt(2 / freedom)), 0.0)
+    return max(smooth - rough * (1 + 1.5 * math.sqrt(2 / freedom)), 0.0)
 
 
 class Residual(NamedTuple):
@@ -90,10 +90,9 @@ class Noise:
         else:
             usual = (ASSUMED_PX * pixel) ** 2
             weight = ASSUMED_WEIGHT / (1 + (now.rough_freedom / 10) ** 2)
-            if (
-                now.rough > usual * now.rough_freedom > 0
-            ):  # a detector's noise is no guide to clicks
-                usual = now.rough / now.rough_freedom * (1 + 8 / now.rough_freedom)
+            if now.rough_freedom:  # a detector's noise is no guide to points clicked by hand
+                beyond = max(now.rough / now.rough_freedom - 3 * usual, 0.0)
+                usual += beyond * (1 + 8 / now.rough_freedom)
         freedom = now.rough_freedom + weight
         # Widened as Student's t is, since a variance from few residuals is itself unsure.
         rough = (now.rough + weight * usual) / freedom * (1 + 2 / freedom)

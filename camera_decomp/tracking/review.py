@@ -96,7 +96,9 @@ class Review:
         # A prior that is far out leaves errors that go together, which cut the views' weight until
         # that prior rules. So a start that escapes it begins with no such cut.
         correlation = (self.best or self._given).correlation
-        correlation = Correlation() if start.role == "rival" and _is_unusual(start.prior) else correlation
+        correlation = (
+            Correlation() if start.role == "rival" and _is_unusual(start.prior) else correlation
+        )
         unsure_s = self._given.unsure_readout_s
         return start.role, Solver(self._views, *start[1:], correlation, _MOST_STEPS, unsure_s)
 
@@ -121,7 +123,7 @@ class Review:
 
     def _try_freeing(self, solution: Solution, which: int) -> bool:
         prior = solution.prior
-        enough = self._frames >= 3 and (which == READOUT or len(self.keyframes) > 2)
+        enough = self._frames >= 3 and (which == READOUT or len(self.keyframes) > 2 or not len(solution.model.parts))
         if which in self._tried or not (
             enough and prior.held[which] and prior.covariance[which, which]
         ):
@@ -144,7 +146,9 @@ class Review:
         other = PLUMB_BOB if kind == EQUIDISTANT else EQUIDISTANT
         same, usual = lenses.recast(lens, kind, solution.pixels), sensor.ordinary(lens, kind)[1]
         changed = sensor.ordinary(lens, other)[1]
-        starts = [(lenses.recast(lens, other, solution.pixels), changed)] + [(same, usual)] * bool(held)
+        starts = [(lenses.recast(lens, other, solution.pixels), changed)] + [(same, usual)] * bool(
+            held
+        )
         if held or not self._given.inherited:
             if held or solution.covariance.item(0) > 0.01**2 or len(self.keyframes) < 5:
                 starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]

@@ -114,7 +114,7 @@ def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Fit | None, float]:
             start = flipped(fit.pose, xyz.mean(axis=0), normal)
             other = adjust(problem, start, fit.inliers, gate, fit.pull, choose=False)
             if np.trace(other.pose.R @ fit.pose.R.T) < 1 + 2 * math.cos(0.02):
-                if other.squared_error < fit.squared_error:
+                if other.excess_over(fit) < 0:
                     return (
                         adjust(problem, other.pose, fit.inliers, gate, other.pull),
                         fit,

@@ -184,7 +184,7 @@ class Solver:
         else:
             self._patient = True
             self._damping = max(10 * self._damping, 1e-5)
-        settled = self._propose() < _SETTLED or self._damping > 1e3
+        settled = self._propose() < _SETTLED * min(len(self.views.counts) / 8, 1) ** 2 or self._damping > 1e3
         if settled and self._steps_left > 0 and self._measure_correlation():
             self._base_cost, settled = math.inf, False
         self._trust_step = settled

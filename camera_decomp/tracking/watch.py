@@ -5,6 +5,7 @@ from collections import Counter, deque
 
 import numpy as np
 
+from ..geometry.arrays import Array, Mask
 from .belief import Belief
 from .changes import HINT, NEW_LENS, SPARSE, ZOOM, Cause, Evidence, Examination
 from .locator import Finding
@@ -20,19 +21,21 @@ class Watch:
     def __init__(self, shutter_is_learned: bool) -> None:
         self.drift, self._shutter_is_learned = 0.0, shutter_is_learned
         self._suspects, self._recent, self._focus = Suspects(), Recent(), FocalDrift()
-        self._fitted = np.zeros(0)
+        self._repeats, self._fitted = Repeats(), np.zeros(0)
 
-    def add(self, found: Finding, repeating_share: float | None, calibrated: bool) -> Cause | None:
-        """The change that the frames agree on, if any. They are pooled only once the share of
-        their errors that repeats is given."""
+    def add(self, found: Finding, pool: bool, calibrated: bool) -> Cause | None:
+        """The change that the frames agree on, if any. Unless `pool`, each must show it alone."""
         if not self._may_witness(found):
             return None
         cause = self._suspects.add(found.cause, found.gross)
-        if found.examined is None or repeating_share is None:
+        if found.examined is None:
             return cause
-        share, sigmas = self._focus.add(found.examined.evidence, repeating_share)
+        self._repeats.add(found.fit.problem.sighting.keys, found.examined.errors, found.fit.inliers)
+        if not pool:
+            return None
+        share, sigmas = self._focus.add(found.examined.evidence, self._repeats)
         self.drift = share if sigmas > _DOUBT_SIGMAS else 0.0
-        cause = self._recent.add(found.examined, repeating_share)
+        cause = self._recent.add(found.examined, self._repeats)
         if cause is not None and (cause != NEW_LENS or self._shutter_is_learned):
             return cause
         counts = abs(share) > (WRONG_FOCAL if calibrated else NEW_FOCUS)
@@ -48,6 +51,33 @@ class Watch:
         return of_part or found.gross or bool(np.isin(keys, self._fitted).all())
 
 
+class Repeats:
+    """A detector makes much the same error at a point in frame after frame, which pooling must not
+    mistake for a change."""
+
+    def __init__(self) -> None:
+        self._frames: deque[tuple[Array, Array, Mask]] = deque(maxlen=8)
+        self._share, self._age = 1.0, 3
+
+    def add(self, keys: Array, errors: Array, inliers: Mask) -> None:
+        self._frames.append((keys, errors, inliers))
+        self._age += 1
+
+    @property
+    def share(self) -> float:
+        """How much of a pixel's variance the latest frames have in common."""
+        if self._age >= 3:
+            keys, errors, inliers = map(np.concatenate, zip(*self._frames))
+            points, errors = np.unique(keys[inliers], return_inverse=True)[1], errors[inliers]
+            counts, squares = np.bincount(points), float(np.vdot(errors, errors))
+            sums = sum(float((np.bincount(points, column) ** 2).sum()) for column in errors.T)
+            pairs, self._age = float(counts @ (counts - 1)), 0
+            if pairs and squares:
+                share = (sums - squares) / pairs / (squares / len(errors))
+                self._share = min(max(share - 1 / math.sqrt(pairs), 0.0), 1.0)
+        return self._share
+
+
 class Recent:
     """The same test on the latest frames together, for a change that no one of them shows."""
 
@@ -57,7 +87,7 @@ class Recent:
         self._sum: Evidence | None = None
         self._frames, self._weight = 0, 0.0
 
-    def add(self, examined: Examination, repeating_share: float) -> Cause | None:
+    def add(self, examined: Examination, repeats: Repeats) -> Cause | None:
         evidence, was = examined.evidence, self._sum
         if examined.gain > HINT:  # no one frame may carry the sum
             evidence = evidence.scaled(HINT / examined.gain)
@@ -74,7 +104,9 @@ class Recent:
         self._frames, self._weight = self._frames + 1, 1 + self._MEMORY * self._weight
         if self._frames < _PATIENCE or self._frames % self._EVERY:
             return None
-        return self._sum.scaled(1 / (1 + repeating_share * (self._weight - 1))).likeliest()
+        if self._sum.likeliest() is None:
+            return None
+        return self._sum.scaled(1 / (1 + repeats.share * (self._weight - 1))).likeliest()
 
 
 def _alike(one: Belief, other: Belief) -> bool:
@@ -119,7 +151,7 @@ class FocalDrift:
         self._scatter, self._frames = 1.0, 0
         self._waiting: deque[float] = deque()
 
-    def add(self, evidence: Evidence, repeating_share: float) -> tuple[float, float]:
+    def add(self, evidence: Evidence, repeats: Repeats) -> tuple[float, float]:
         """The relative change of focal length that the frames ask for, and it in sigmas."""
         along = evidence.information[0] + evidence.information[1]
         pull = evidence.gradient.item(0) + evidence.gradient.item(1)
@@ -135,7 +167,9 @@ class FocalDrift:
             sums[4] *= memory
             sums[:] = [memory * total + term for total, term in zip(sums, new)]
             pulls, weights, model, alike, apart = sums
-            variance = model**2 + repeating_share * alike**2 + (1 - repeating_share) * apart
+            variance = model**2 + apart
+            if pulls**2 > 4 * variance:
+                variance += repeats.share * (alike**2 - apart)
             best = max(best, (abs(pulls) / math.sqrt(variance), pulls / weights))
         # Errors in a map return for as long as its tags are in view, and show only here.
         sigmas = best[0] / math.sqrt(max(self._scatter / 1.5, 1.0))
