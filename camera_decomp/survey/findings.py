@@ -180,14 +180,15 @@ def _loosest_neighbours(fit: Fit, count: int) -> tuple[int, int, float] | None:
     if count < 3:
         return None
     center, normal = fit.scene.center[fit.parts[:count]], fit.scene.R[fit.parts, :, 2]
-    nearest = cKDTree(center).query(center, min(count, 4))[1][:, 1:]
+    apart_m, nearest = (v[:, 1:] for v in cKDTree(center).query(center, min(count, 4)))
     a, b = np.repeat(np.arange(count), nearest.shape[1]), nearest.ravel()
     both = fit.pose_covariance().reshape(len(fit.parts), 6, -1, 6)[:, 3:, :, 3:]
     gap = both[a, :, a] + both[b, :, b] - both[a, :, b] - both[b, :, a]
     along = unit(center[a] - center[b] + 1e-12)
     variance = np.einsum("ni,nij,nj->n", along, gap, along)
     # No view can show two tags that hang back to back.
-    variance = np.where((normal[a] * normal[b]).sum(axis=1) > -0.5, variance, 0.0)
+    facing = (normal[a] * normal[b]).sum(axis=1) > -0.5
+    variance *= facing & (apart_m.ravel() < 4 * np.median(apart_m[:, 0]))
     worst = variance.argmax()
     if not variance[worst] > 0:
         return None

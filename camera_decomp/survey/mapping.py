@@ -185,8 +185,9 @@ class Mapping:
 
     def _find_misplaced(self, fit: Fit) -> None:
         label, scene = _groups(fit.seen, len(self._parts)), fit.scene
+        proven = np.bincount(fit.seen.part) > 1  # a single view cannot overrule the file
         for each in np.unique(label[self.references(fit)]):
-            while known := [n for n in self.references(fit) if label[n] == each]:
+            while known := [n for n in self.references(fit) if label[n] == each and proven[n]]:
                 parts, slots = [self._parts[n] for n in known], fit.parts.searchsorted(known)
                 points = {
                     slot: anchoring.points_at([part], scene.R[[n]], scene.center[[n]])
