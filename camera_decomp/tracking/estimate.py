@@ -14,10 +14,9 @@ from ..geometry.resection import FEWEST_POINTS, LOOSE_FOCAL, NEARLY_FLAT, Resect
 from ..geometry.rotations import cross_matrix, vector_from_rotation
 from ..geometry.view import View
 from .changes import SKEWED, SPARSE
-from .fit import Fit
 from .locator import Finding
-from .model import CAMERA
-from .noise import INDEPENDENT_POINTS
+from .model import CAMERA, Pose
+from .noise import INDEPENDENT_POINTS, least_variance
 from .parts import TERMS
 from .search import MAY_FLIP, settle_flip
 from .skew import measure_skew
@@ -132,9 +131,18 @@ class Report:
         many = len(misses) > max(0.25 * len(fit.inliers), 3)
         return float(misses.sum()) / (2 * INDEPENDENT_POINTS) if many else 0.0
 
+    @cached_property
+    def _variance(self) -> float:
+        """What a pixel coordinate counts for in this frame's covariance."""
+        fit = self.fit
+        variance = max(fit.variances.effective, self._near_miss_variance)
+        if fit.count <= 4 * len(fit.model.parts):  # the four corners of a tag err together
+            return max(variance, least_variance(2 * math.sqrt(fit.count), self._view.pixel))
+        return variance
+
     def _covariance(self, camera: Camera, drift: float, world: tuple[float, float]) -> Array:
         fit, (R, t) = self.fit, self.fit.pose
-        local = fit.pose_covariance(max(fit.variances.effective, self._near_miss_variance))
+        local = fit.pose_covariance(self._variance)
         if drift:
             zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
             local += np.outer(zoomed, zoomed)
@@ -159,7 +167,7 @@ class Report:
         if self._other is not None:
             # Either may be right, unless the one that was not chosen fits far worse.
             odds = min(4 * fit.squared_error / max(self._other.squared_error, 1e-300), 1.0) ** 2
-            gap = self._gap(self._other, camera)
+            gap = self._gap(self._other.pose, camera)
             covariance += np.outer(gap, gap) * (1.0 if self._held else odds / 4)
             if self._held:
                 covariance += to_world @ self._other.pose_covariance(fit.variance) @ to_world.T
@@ -167,18 +175,18 @@ class Report:
                 covariance[3:, 3:] += np.eye(3) * float(gap[3:] @ gap[3:])
         return covariance
 
-    def _gap(self, other: Fit, camera: Camera) -> Array:
-        turn = vector_from_rotation(other.pose.R.T @ camera.R)
-        return np.concatenate([other.pose.center(self._view.origin) - camera.center, turn])
+    def _gap(self, other: Pose, camera: Camera) -> Array:
+        turn = vector_from_rotation(other.R.T @ camera.R)
+        return np.concatenate([other.center(self._view.origin) - camera.center, turn])
 
     def _flip_covariance(self, camera: Camera) -> Array | None:
         """Enough to hold a flat view's other pose within 3 sigma, unless the pixels rule it out."""
         if self._rival is None:
             return None
-        chi_square = max(self._rival.excess_over(self.fit), 0.0)
+        chi_square = max(self._rival.excess, 0.0) * self.fit.variances.effective / self._variance
         if chi_square > 12:
             return None
-        gap = self._gap(self._rival, camera)
+        gap = self._gap(self._rival.pose, camera)
         return np.outer(gap, gap) * max(1 / (1 + math.exp(chi_square / 2)), 1 / 8)
 
     def _doubt(self) -> str | None:

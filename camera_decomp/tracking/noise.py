@@ -20,9 +20,9 @@ _MOST_WEIGHT = 20.0  # degrees of freedom that the past counts for, so that a ch
 _MEMORY, _MOST_RISE = 0.9, 3.0
 
 
-def least_variance(count: Array | int, pixel: float) -> Array:
+def least_variance(count: float, pixel: float) -> float:
     """A fit absorbs most of the error of a handful of points, so they cannot vouch for less."""
-    return (pixel * np.maximum(1.2 / count, 0.01)) ** 2
+    return (pixel * max(1.2 / count, 0.01)) ** 2
 
 
 def smooth_shapes(uv: Array) -> Array:
@@ -96,7 +96,7 @@ class Noise:
         freedom = now.rough_freedom + weight
         # Widened as Student's t is, since a variance from few residuals is itself unsure.
         rough = (now.rough + weight * usual) / freedom * (1 + 2 / freedom)
-        rough = max(rough, float(least_variance(count, pixel)))
+        rough = max(rough, least_variance(count, pixel))
         if count < 8:
             return Variances(rough, rough)
         if past.smooth_freedom > ASSUMED_WEIGHT:

@@ -123,7 +123,9 @@ class Review:
 
     def _try_freeing(self, solution: Solution, which: int) -> bool:
         prior = solution.prior
-        enough = self._frames >= 3 and (which == READOUT or len(self.keyframes) > 2 or not len(solution.model.parts))
+        enough = self._frames >= 3 and (
+            which == READOUT or len(self.keyframes) > 2 or not len(solution.model.parts)
+        )
         if which in self._tried or not (
             enough and prior.held[which] and prior.covariance[which, which]
         ):

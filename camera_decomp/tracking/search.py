@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -11,7 +12,7 @@ from ..geometry.consensus import best_hypothesis
 from ..geometry.errors import NoConsensusError
 from ..geometry.lens import Lens
 from ..geometry.linear import solve
-from ..geometry.rotations import rotation_from_vector
+from ..geometry.rotations import rotation_from_vector, vector_from_rotation
 from ..geometry.view import View, flatness, median
 from .fit import Fit, Problem, adjust
 from .model import Pose
@@ -101,11 +102,15 @@ def by_chance(fit: Fit) -> bool:
     )
 
 
-def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Fit | None, float]:
-    """The better and the worse of a flat view's two poses, and the view's flatness.
+class Rival(NamedTuple):
+    """A flat view's other pose, and the chi-square by which it fits worse."""
 
-    The second is None where there is only one.
-    """
+    pose: Pose
+    excess: float
+
+
+def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
+    """The better and the worse of a flat view's two poses, and the view's flatness."""
     problem = fit.problem
     xyz = problem.sighting.xyz[fit.inliers] - problem.sighting.origin
     thickness, normal = flatness(xyz)
@@ -113,15 +118,27 @@ def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Fit | None, float]:
         with suppress(*NO_FIT):
             start = flipped(fit.pose, xyz.mean(axis=0), normal)
             other = adjust(problem, start, fit.inliers, gate, fit.pull, choose=False)
-            if np.trace(other.pose.R @ fit.pose.R.T) < 1 + 2 * math.cos(0.02):
-                if other.excess_over(fit) < 0:
-                    return (
-                        adjust(problem, other.pose, fit.inliers, gate, other.pull),
-                        fit,
-                        thickness,
-                    )
-                return fit, other, thickness
+            if np.trace(other.pose.R @ fit.pose.R.T) > 1 + 2 * math.cos(0.02):
+                return fit, _plateau(fit, start), thickness
+            excess = other.excess_over(fit)
+            if excess < 0:
+                better = adjust(problem, other.pose, fit.inliers, gate, other.pull)
+                return better, Rival(fit.pose, -excess), thickness
+            return fit, Rival(other.pose, excess), thickness
     return fit, None, thickness
+
+
+def _plateau(fit: Fit, start: Pose) -> Rival | None:
+    """Where the two poses have merged, all that lies between them may still fit about as well."""
+    axis = vector_from_rotation(start.R @ fit.pose.R.T)
+    there = Fit(fit.problem, start, fit.pull, fit.inliers, fit.variance)
+    covariance = there.pose_covariance(there.variance)[:, :3] @ axis
+    back, variance = float(there.step[:3] @ axis), float(covariance[:3] @ axis)
+    if not variance > 0:
+        return None
+    pose = start.moved(there.step[:6] - covariance * back / variance)
+    held = back**2 / variance * fit.variance / fit.variances.effective
+    return Rival(pose, there.excess_over(fit) + held)
 
 
 def flipped(pose: Pose, middle: Array, normal: Array) -> Pose:

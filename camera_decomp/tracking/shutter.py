@@ -12,6 +12,7 @@ from .sighting import Sighting
 LONGEST_GAP_S = 0.21  # a hand changes its course too much in any longer
 _LONGEST_JUMP = 0.25  # of the image's height
 _USUAL_SPEED = 0.3  # image heights a second, where nothing better is known
+_PHOTO_SPEED = 0.08  # of a camera that is held still for a photograph
 _MEMORY, _JOLT = 0.9, 30.0
 
 
@@ -28,10 +29,10 @@ class Motion:
     def timed(self, sighting: Sighting, stamp: float, rolling: bool) -> Sighting:
         """With its rows' delays, and its velocities as yet unknown.
 
-        Photographs taken apart are thought to be still, unless the shutter is known to be `rolling`.
+        Photographs taken apart are thought to be nearly still, unless the shutter is known to be `rolling`.
         """
         apart = self._last is not None and not 0 < stamp - self._last[0] <= LONGEST_GAP_S
-        speed = _USUAL_SPEED * self._height if rolling or not apart else 0.0
+        speed = _USUAL_SPEED * self._height if rolling or not apart else _PHOTO_SPEED * self._height
         delays = ((sighting.uv[:, 1] + 0.5) / self._height - 0.5).clip(-0.5, 0.5)
         self._found = None
         return replace(sighting, delays=delays, speed_sigma=speed)

@@ -47,6 +47,8 @@ class Views:
         self.points = np.unique(stacked("keys"), return_inverse=True)[1]
         self.mounting = Mounting(parts, xyz, slots) if len(parts) else None
         self.layout = Layout(self.of, slots, len(parts))
+        # A keyframe is a mean of frames, so it may be that much steadier than any one.
+        self.least_variances = [noise.least_variance(n, self.pixel) / 4 for n in self.counts]
         self.freedom = 2.0 * self.counts - 6
 
     def sums(self, values: Array) -> Array:
@@ -184,7 +186,10 @@ class Solver:
         else:
             self._patient = True
             self._damping = max(10 * self._damping, 1e-5)
-        settled = self._propose() < _SETTLED * min(len(self.views.counts) / 8, 1) ** 2 or self._damping > 1e3
+        settled = (
+            self._propose() < _SETTLED * min(len(self.views.counts) / 8, 1) ** 4
+            or self._damping > 1e3
+        )
         if settled and self._steps_left > 0 and self._measure_correlation():
             self._base_cost, settled = math.inf, False
         self._trust_step = settled
@@ -275,7 +280,7 @@ class Solver:
         pooled += assumed * ((noise.ASSUMED_PX * views.pixel) ** 2 - pooled) / (spare + assumed)
         blend = (own * views.freedom + _POOLED_WEIGHT * pooled) / (views.freedom + _POOLED_WEIGHT)
         blend *= 1 + 4 / (spare + assumed)  # few residuals measure their own variance poorly
-        self._variances = np.maximum(blend, noise.least_variance(views.counts, views.pixel) / 4)
+        self._variances = np.maximum(blend, views.least_variances)
         variances = self._variances[views.of]
         self._robust = 1 / np.maximum(squares / _ROBUST, variances)
         self._weights = self._robust / self._correlation.factors(views.counts)[views.of]
@@ -349,7 +354,7 @@ def _shared(views: Views, scaled: Array, absorbed: float) -> float:
     shared = noise.excess(smooth, rough, freedom) if freedom > 3 else max(smooth - rough, 0.0)
     own = max(total / (2 * counts.sum() - 6 * len(counts)), rough)
     # A lens can bend to hide the warp of a plane that has been seen only a few times.
-    hidden = views.flat * (2 / (len(counts) + 1)) ** 2 / noise.INDEPENDENT_POINTS
+    hidden = views.flat * min(4 / (len(counts) + 1), 1) ** 2 / noise.INDEPENDENT_POINTS
     return max(((rough + noise.REDNESS * shared) / own - 1) / typical, hidden)
 
 
