@@ -5,7 +5,7 @@ import argparse
 import cv2
 import numpy as np
 from glued import webcam
-from peers import CharucoPeer, solve_pnp
+from peers import CharucoPeer
 from scenes import RATE_HZ, hand_held_720p, pose_error, rms, table
 
 from camera_decomp import CameraDecompError, Tracker
@@ -37,7 +37,7 @@ def run(seed: int, frames: int) -> list[str]:
             peer_errors += [
                 p - lens.project((x - truth.center) @ truth.R.T) for x, p in zip(xyz, uv)
             ]
-            if camera := solve_pnp(xyz, uv, lens.K, lens.D, fewest=6):
+            if camera := peer.pose(xyz, uv):
                 theirs.append(pose_error(camera, truth)[:3])
     errors = np.vstack(corner_errors), np.vstack(peer_errors)
     return [

@@ -32,15 +32,22 @@ def solve_pnp(xyz: list, uv: list, K: np.ndarray, D: np.ndarray, fewest: int) ->
 
 
 class CharucoPeer:
-    """One marker search, each board's ChArUco corners, then solvePnP with the true lens."""
+    """One marker search, each board's ChArUco corners, then solvePnP with the true lens.
+
+    `tuned` is its quickest setting. Without it, it is at its most accurate: it searches with three
+    windows, places the corners by the lens, and fits again without those that stray.
+    """
 
     def __init__(self, target: Target, K: np.ndarray, D: np.ndarray, tuned: bool = True) -> None:
         dictionary = cv2.aruco.getPredefinedDictionary(cv2.aruco.DICT_4X4_50)
         self._search, self._lens, self._boards = opencv_search(dictionary, tuned), (K, D), []
+        self._tuned, parameters = tuned, cv2.aruco.CharucoParameters()
+        if not tuned:
+            parameters.cameraMatrix, parameters.distCoeffs = K, D
         for board in target.boards:
             shape, sizes = (board.columns, board.rows), (board.square_size, board.marker_size)
             theirs = cv2.aruco.CharucoBoard(shape, *sizes, dictionary, np.array(board.ids))
-            self._boards.append((board.points, cv2.aruco.CharucoDetector(theirs)))
+            self._boards.append((board.points, cv2.aruco.CharucoDetector(theirs, parameters)))
 
     def corners(self, gray: np.ndarray) -> tuple[list, list]:
         markers, ids, _ = self._search(gray)
@@ -53,7 +60,18 @@ class CharucoPeer:
         return xyz, uv
 
     def locate(self, gray: np.ndarray) -> Camera | None:
-        return solve_pnp(*self.corners(gray), *self._lens, fewest=6)
+        return self.pose(*self.corners(gray))
+
+    def pose(self, xyz: list, uv: list) -> Camera | None:
+        camera = solve_pnp(xyz, uv, *self._lens, fewest=6)
+        if camera is None or self._tuned:
+            return camera
+        points, pixels = np.vstack(xyz), np.vstack(uv)
+        turn, shift = cv2.Rodrigues(camera.R)[0], -camera.R @ camera.center
+        fitted = cv2.projectPoints(points, turn, shift, *self._lens)[0].reshape(-1, 2)
+        misses = np.linalg.norm(fitted - pixels, axis=1)
+        kept = misses < 3 * np.median(misses)
+        return solve_pnp([points[kept]], [pixels[kept]], *self._lens, fewest=6)
 
 
 class TagPeer:
