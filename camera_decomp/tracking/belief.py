@@ -17,6 +17,7 @@ class Belief:
     covariance: of the model's vector; zero for what is held.
     unsure: how far the vector would move if a shutter that is held global turned out to roll. It
         widens a pose's covariance, and never moves the pose.
+    cache: covariances that are worked out from this one, for frame after frame to use.
     learned: whether views went into it, whose errors a later frame may share.
     """
 
@@ -24,7 +25,7 @@ class Belief:
     covariance: Array
     unsure: Array
     learned: bool = False
-    allowances: list[Array] = field(default_factory=list, init=False, repr=False)  # see changes.py
+    cache: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
     _shown: dict[bytes, "Belief"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -42,13 +43,9 @@ class Belief:
         """As a share of the focal length."""
         return math.sqrt(abs(self.covariance.item(0)))
 
-    @property
+    @cached_property
     def readout_sigma_s(self) -> float:
         return math.sqrt(abs(self.covariance[READOUT, READOUT]) + self.unsure[READOUT] ** 2)
-
-    @cached_property
-    def fixed(self) -> bool:
-        return not self.covariance.any()
 
     def widened(self, covariance: Array) -> "Belief":
         return replace(self, covariance=self.covariance + covariance)

@@ -8,10 +8,10 @@ import numpy as np
 from ..geometry.arrays import Array
 from . import lenses
 from .belief import Belief, block
-from .fit import Fit
+from .fit import Fit, kept
 from .model import CAMERA, OWN, SKEW
 from .noise import Residual
-from .parts import Part, default_sigmas
+from .parts import TERMS, Part, default_sigmas
 
 SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause
 HINT = 10.0  # one that widens a frame's covariance, and no more
@@ -81,6 +81,8 @@ class Evidence(NamedTuple):
     gradient: Array
 
     def scaled(self, factor: float) -> "Evidence":
+        if factor == 1:
+            return self
         return Evidence(self.belief, factor * self.information, factor * self.gradient)
 
     def gain(self, covariance: Array) -> float:
@@ -91,8 +93,8 @@ class Evidence(NamedTuple):
 
     def step(self, covariance: Array) -> tuple[Array, float]:
         """Where the model then goes, and how many unknowns that pays for."""
-        kept = np.linalg.inv(np.eye(len(covariance)) + self.information @ covariance)
-        return covariance @ kept @ self.gradient, len(kept) - float(kept.trace())
+        left = kept(self.information, covariance)
+        return covariance @ left @ self.gradient, len(left) - float(left.trace())
 
     def likeliest(self) -> Cause | None:
         """The cause that would explain them clearly better than the model does, to first order."""
@@ -102,20 +104,34 @@ class Evidence(NamedTuple):
             return None
         gains = {
             cause: self.gain(lenient + freedom(self.belief, cause)) - base - cause.penalty
-            for cause in causes(self.belief)
+            for cause in _likely(self.belief, self)
         }
         best = max(gains, key=gains.__getitem__)
         return best if gains[best] > SURPRISING else None
 
 
+def _likely(belief: Belief, evidence: Evidence) -> list[Cause]:
+    """The causes worth trying: of a map's many tags, those that the evidence pulls hardest."""
+    every = causes(belief)
+    if len(every) <= 6:
+        return every
+    pulls = evidence.gradient[CAMERA:] ** 2 / (evidence.information.diagonal()[CAMERA:] + 1e-300)
+    hardest = np.argsort(-pulls.reshape(-1, TERMS)[:, :6].sum(axis=1))[:3]
+    return every[:3] + [every[3 + slot] for slot in hardest]
+
+
+def _freed(belief: Belief, cause: Cause) -> Array:
+    if cause not in belief.cache:
+        belief.cache[cause] = belief.covariance + freedom(belief, cause)
+    return belief.cache[cause]
+
+
 def _allowances(belief: Belief) -> tuple[Array, Array]:
     """The belief's covariance with its slack, and with every cause freed."""
-    if not belief.allowances:
-        lenient = belief.covariance + slack(belief)
-        belief.allowances.extend(
-            [lenient, lenient + sum(freedom(belief, c) for c in causes(belief))]
-        )
-    return belief.allowances[0], belief.allowances[1]
+    if "slack" not in belief.cache:
+        belief.cache["slack"] = lenient = belief.covariance + slack(belief)
+        belief.cache["all"] = lenient + sum(freedom(belief, cause) for cause in causes(belief))
+    return belief.cache["slack"], belief.cache["all"]
 
 
 class Examination(NamedTuple):
@@ -149,7 +165,9 @@ def examine(fit: Fit) -> Examination:
     if not zoomed and smooth < HINT and rise < 2:
         return Examination(evidence, fit.errors, residual)
     base = evidence.gain(belief.covariance)
-    freed = {cause: belief.covariance + freedom(belief, cause) for cause in causes(belief)}
+    if evidence.gain(_allowances(belief)[1]) - base < HINT:
+        return Examination(evidence, fit.errors, residual)
+    freed = {cause: _freed(belief, cause) for cause in _likely(belief, evidence)}
     gains = {cause: evidence.gain(freed[cause]) - base - cause.penalty / 2 for cause in freed}
     best = max(gains, key=gains.__getitem__)
     offset, absorbed = evidence.step(freed[best])

@@ -14,12 +14,13 @@ from ..geometry.resection import FEWEST_POINTS, LOOSE_FOCAL, NEARLY_FLAT, Resect
 from ..geometry.rotations import cross_matrix, vector_from_rotation
 from ..geometry.view import View
 from .changes import SKEWED, SPARSE
-from .locator import Finding
+from .hunt import Finding
 from .model import CAMERA, Pose
 from .noise import INDEPENDENT_POINTS, least_variance
 from .parts import TERMS
 from .search import MAY_FLIP, settle_flip
 from .skew import measure_skew
+from .status import TargetStatus
 
 _LOOSE_FLAT_FOCAL = 0.08  # a flat view's errors stop being linear sooner
 _ZOOM_PER_GAIN, _MOST_ZOOM = 0.003, 0.05
@@ -84,7 +85,9 @@ class Report:
         self._focal_sigma = math.sqrt(abs(self.fit.covariance.item(0)))
         self._believed_sigma = self.fit.problem.belief.focal_sigma
 
-    def estimate(self, drift: float, world: tuple[float, float], limit: float) -> Estimate:
+    def estimate(
+        self, drift: float, world: tuple[float, float], limit: float, learned: TargetStatus
+    ) -> Estimate:
         """`drift` is a doubt of the focal length; `world` the variances of where the world is, as
         a shift and a turn; `limit` the greatest sigma allowed, as a share of the range."""
         fit, view, lens = self.fit, self._view, self.fit.model.lens
@@ -99,7 +102,8 @@ class Report:
         camera = Camera(K, fit.pose.R.copy(), fit.pose.center(view.origin))
         covariance = self._covariance(camera, drift, world)
         flip = self._flip_covariance(camera)
-        covariance += 0.0 if flip is None else flip
+        if flip is not None:
+            covariance += flip
         skew = measure_skew(self._found.fit if self._held else fit, self._thickness, view.scale)
         # A plane's small faults pass for perspective, so it cannot vouch for its own focal length.
         believed = self._believed_sigma if self._found.cause is None else self._focal_sigma
@@ -116,6 +120,8 @@ class Report:
             delta_sigma=skew and skew.sigma,
             withheld=_withheld(covariance, distance, loose, limit, doubt or self._advice(flip)),
             delta_raw=skew and skew.raw,
+            readout_s=learned.readout_s,
+            target_error=learned.error,
             model=lens.model,
             doubt=doubt,
         )

@@ -3,6 +3,7 @@
 import math
 from functools import cached_property
 
+import cv2
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
@@ -21,7 +22,14 @@ _CUT = 20.0  # squared error in variances; loses one right match in 22,000
 _LONGEST_STEP = 0.3  # radians, or a share of the range or of the focal length
 _TRUSTED_STEP = 0.02
 _MOST_STEPS = 40
-_SWAY = np.arange(6, OWN)
+
+
+def kept(information: Array, covariance: Array) -> Array:
+    """The share of a prior's `covariance` that is left once a view's `information` is heard."""
+    system = information @ covariance
+    system.ravel()[:: len(system) + 1] += 1.0
+    done, result = cv2.invert(system) if len(system) < 24 else (False, system)
+    return result if done else np.linalg.inv(system)
 
 
 class Problem:
@@ -86,8 +94,9 @@ class Fit:
     ) -> None:
         self.problem, self._start, self._start_pull = problem, pose, pull
         belief = problem.belief
-        self._offset = belief.covariance @ pull
-        self._model = belief.model.moved(self._offset) if self._offset.any() else belief.model
+        moved = bool(np.count_nonzero(pull))
+        self._offset = belief.covariance @ pull if moved else pull
+        self._model = belief.model.moved(self._offset) if moved else belief.model
         self.rows, self.optical = problem.rows(self._model, pose)
         self.ahead = self._model.lens.sees(self.optical)
         self.solve(inliers, variance)
@@ -101,7 +110,8 @@ class Fit:
         used = flat if self.count == len(inliers) else self.rows[inliers].reshape(-1, flat.shape[1])
         gram = used.T @ used / variance
         # While the shutter is taken to be global, the sway is only allowed for, never fitted.
-        gram[_SWAY, _SWAY] += 1.0 if self.problem.belief.model.readout_s else 1e16
+        size, rolling = len(gram), self.problem.belief.model.readout_s
+        gram.ravel()[6 * (size + 1) : OWN * (size + 1) : size + 1] += 1.0 if rolling else 1e16
         self._gram = gram
         self.cofactor = inverse(gram[:OWN, :OWN])
         solved = self.cofactor @ gram[:OWN, OWN:]
@@ -111,13 +121,10 @@ class Fit:
         self._start_squares = gram.item(-1) * variance
 
         prior = self.problem.belief.covariance
-        if self.problem.belief.fixed:
-            self._kept, self.absorbed = np.eye(len(prior)), 6.0
-        else:
-            self._kept = np.linalg.inv(np.eye(len(prior)) + self.information @ prior)
-            self.absorbed = 6.0 + len(prior) - float(self._kept.trace())
-        if self.problem.belief.model.readout_s:
-            self.absorbed += 3 - float(self.cofactor[6:, 6:].trace())
+        self._kept = kept(self.information, prior)
+        self.absorbed = 6.0 + len(prior) - sum(self._kept.diagonal().tolist())
+        if rolling:
+            self.absorbed += 3 - sum(self.cofactor.diagonal().tolist()[6:])
         self.pull = self._kept @ self.gradient
         self.covariance = prior @ self._kept
         self.offset = prior @ self.pull
@@ -174,25 +181,25 @@ class Fit:
     def size(self) -> float:
         """How far `step` goes, in the units of _LONGEST_STEP."""
         a, b, c, x, y, z, _, _, _, fx, fy, _, _, k1 = self.step[: OWN + 5].tolist()
-        reach = float(np.abs(self.optical[self.inliers.argmax()]).max()) + 1e-300
-        reach = max(math.hypot(*self._start.t.tolist()), reach)
-        turns = self.step[OWN + CAMERA :].reshape(-1, TERMS)[:, :3]
+        reach = math.hypot(*self._start.t.tolist()) + 1e-300
+        terms = self.step[OWN + CAMERA :].tolist()
+        turns = terms[::TERMS] + terms[1::TERMS] + terms[2::TERMS]
         return max(
             math.hypot(a, b, c),
             math.hypot(x, y, z) / reach,
             max(abs(fx), abs(fy), abs(k1) / 9, abs(self.step.item(OWN + READOUT - 1))),
-            float(np.abs(turns).max()) if len(turns) else 0.0,
+            max(map(abs, turns), default=0.0),
         )
 
     def pose_covariance(self, variance: float) -> Array:
         """(6, 6) of the optical turn and shift, where a pixel counts for this `variance`."""
         belief, model = self.problem.belief, self.covariance
-        if belief.learned and not belief.fixed:
+        if belief.learned and self.absorbed > 6.3:
             # The keyframes may hold this frame's very errors, so it narrows the model only in part.
             model = model + 2 * self._kept.T @ model @ self.information @ model
         coupling, unsure = self.coupling[:6], self.coupling[:6] @ belief.unsure
         own = self.cofactor[:6, :6] * (variance / self.variance)
-        if not belief.model.readout_s and belief.unsure[READOUT]:
+        if not belief.model.readout_s and self.problem.sighting.speed_sigma:
             pulls = self._gram[:, 6:OWN]
             moves = self.covariance @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
             swayed = self.cofactor[:6, :6] @ pulls[:6] - coupling @ moves
@@ -211,7 +218,10 @@ class Fit:
         floor = (_ALWAYS_KEPT_PX * self.problem.sighting.pixel) ** 2
         cut = min(max(_CUT * variance * (1 + 12 / spare), floor), (4 * gate) ** 2)
         agree = self.squares < cut
-        if self.count < len(agree):
+        if (
+            self.count < len(agree)
+            and np.count_nonzero(self.squares < (10 * gate) ** 2) > self.count
+        ):
             out = np.flatnonzero(~self.inliers & ~agree & (self.squares < (10 * gate) ** 2))
             if len(out):
                 by_pose = self.rows[out, :, :OWN]
@@ -260,7 +270,8 @@ def adjust(
             # What one linear step leaves undone goes with its square; keep that far below noise.
             # A change of focal length moves the pose far along the line of sight, so counts most.
             undone = max(size, 5 * abs(fit.step.item(OWN))) ** 2
-            if undone < 1e-9 + 5e-5 * math.sqrt(fit.squared_error / fit.count) / pixel:
+            rms_px = math.sqrt(fit.squared_error / fit.count) / pixel
+            if undone < 1e-9 + max(5e-5 * rms_px, min(5e-4 * rms_px, 1e-5)):
                 if remeasured or 0.5 < fit.variances.effective / variance < 2:
                     break
                 variance, remeasured = fit.variances.effective, True

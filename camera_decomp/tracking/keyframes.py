@@ -14,7 +14,7 @@ MOST_KEYFRAMES = 48
 # Two views are nearly the same if one has slid by less than this share of the focal length, and
 # changed shape by less than this share of its size. Their mean is a true view to 0.01 px.
 SLIDE, RESHAPE = 0.04, 0.04
-_BETTER = 1.4  # how much more a view must be worth than the one that it replaces
+_BETTER = 1.8  # how much more a view must be worth than the one that it replaces
 
 
 @dataclass(eq=False)
@@ -106,13 +106,16 @@ def _distances(some: tuple[Array, Array, Array], others: tuple[Array, Array, Arr
 
 def _same_view(kept: Sighting, new: Sighting, focal_px: float) -> bool:
     """Judged by the pixels, since a still camera's pose wanders while the lens is in doubt."""
-    _, here, there = np.intersect1d(kept.keys, new.keys, return_indices=True)
-    if len(here) < 0.4 * len(new) or not np.isin(new.parts, kept.parts).all():
+    order = kept.keys.argsort()
+    here = order[np.minimum(kept.keys[order].searchsorted(new.keys), len(order) - 1)]
+    shared = kept.keys[here] == new.keys
+    count = np.count_nonzero(shared)
+    if count < 0.4 * len(new) or not set(new.parts.tolist()) <= set(kept.parts.tolist()):
         return False
-    moves = new.uv[there] - kept.uv[here]
-    slide = moves.mean(axis=0)
-    size = kept.uv.var(axis=0).sum()
+    moves = (new.uv - kept.uv[here])[shared]
+    slide = moves.sum(axis=0) / count
+    reshaped = np.vdot(moves, moves) / count - slide @ slide
     return bool(
         slide @ slide < (0.75 * SLIDE * focal_px) ** 2
-        and moves.var(axis=0).sum() < (0.75 * RESHAPE) ** 2 * size + new.pixel**2
+        and reshaped < (0.75 * RESHAPE) ** 2 * kept.uv.var(axis=0).sum() + new.pixel**2
     )

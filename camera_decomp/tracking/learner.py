@@ -12,7 +12,7 @@ from .bursts import Bursts
 from .changes import NEW_LENS, SKEWED, ZOOM, Cause
 from .keyframes import Keyframe, Keyframes
 from .lenses import Sensor
-from .locator import Finding
+from .hunt import Finding
 from .model import CAMERA, READOUT, SKEW, Model, Prior
 from .parts import Parts
 from .review import Circumstances, Review, belief_of
@@ -24,7 +24,7 @@ from .watch import Watch
 _YOUNG_FRAMES = 20  # until then, a frame that the model does not explain is the model's fault
 _WORK_PER_FRAME = 9000.0  # in Review.step_cost, for each thirtieth of a second between stamps
 _SETTLED_DOUBT = 2.0  # what was learned before a change is trusted this many times less
-_KNOWN_FOCAL = 0.02
+_KNOWN_FOCAL, _FINE_FOCAL = 0.02, 0.0007
 
 
 class Learner:
@@ -180,7 +180,11 @@ class Learner:
     def _work(self, budget: float) -> None:
         while budget > 0:
             if self._review is None:
-                if self._unsolved < max(0.2 * len(self.keyframes) * (not self.young), 1):
+                # The better the model is known, the more new keyframes it takes to improve it.
+                share = (
+                    0.0 if self.young else 0.6 if 0 < self.belief.focal_sigma < _FINE_FOCAL else 0.2
+                )
+                if self._unsolved < max(share * len(self.keyframes), 1):
                     return
                 self._review = self._next_review()
                 budget -= self._review.step_cost / 2

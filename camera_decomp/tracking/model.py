@@ -11,7 +11,7 @@ import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.lens import Lens
-from ..geometry.rotations import rotations_from_vectors
+from ..geometry.rotations import rotation_from_vector, rotations_from_vectors
 from .parts import TERMS, Mounting, Parts
 
 LENS, SKEW, READOUT, CAMERA = slice(0, 9), 9, 10, 11
@@ -37,8 +37,8 @@ class Model:
         return np.concatenate([self.lens.terms, [self.readout_s], self.terms.ravel()])
 
     def moved(self, step: Array) -> "Model":
-        lens = self.lens.moved(step) if step[:READOUT].any() else self.lens
-        terms = self.terms + step[CAMERA:].reshape(-1, TERMS)
+        lens = self.lens.moved(step) if any(step[:READOUT].tolist()) else self.lens
+        terms = self.terms + step[CAMERA:].reshape(-1, TERMS) if len(step) > CAMERA else self.terms
         return Model(lens, self.readout_s + step.item(READOUT), self.parts, terms)
 
     def with_parts(self, parts: Parts) -> "Model":
@@ -79,17 +79,19 @@ class Pose(NamedTuple):
         The points turn about their own origin, and range changes by a factor. To first order that
         is the same, and it follows the curved valleys that a distant view's errors lie along.
         """
-        steps, t = step.reshape(-1, step.shape[-1]), self.t.reshape(-1, 3)
-        turn = steps[:, :3]
-        shift = steps[:, 3:6] + turn[:, _NEXT] * t[:, _LAST] - turn[:, _LAST] * t[:, _NEXT]
+        if self.t.ndim == 1:  # the same in plain numbers, which is five times quicker for one pose
+            (a, b, c, right, down, away), (x, y, z) = step[:6].tolist(), self.t.tolist()
+            away += a * y - b * x
+            farther = min(away / z, 2.0) if z > 0.7 * max(abs(x), abs(y)) else 0.0
+            away *= 1 + farther * (0.5 + farther / 6)
+            t = np.array([x + right + b * z - c * y, y + down + c * x - a * z, z + away])
+            return Pose(rotation_from_vector(step[:3]) @ self.R, t)
+        turn, t = step[:, :3], self.t
+        shift = step[:, 3:6] + np.cross(turn, t)
         depth = np.where(t[:, 2] > 0.7 * np.abs(t).max(axis=1), t[:, 2], np.inf)
         farther = np.minimum(shift[:, 2] / depth, 2.0)
         shift[:, 2] *= 1 + farther * (0.5 + farther / 6)
-        R = rotations_from_vectors(turn).reshape(self.R.shape) @ self.R
-        return Pose(R, (t + shift).reshape(self.t.shape))
-
-
-_NEXT, _LAST = np.array([1, 2, 0]), np.array([2, 0, 1])
+        return Pose(rotations_from_vectors(turn) @ self.R, t + shift)
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,9 +29,9 @@ def smooth_shapes(uv: Array) -> Array:
     """(N, M): polynomials over the image, as many as N points can tell from noise."""
     if len(uv) < 8:
         return np.eye(len(uv))
-    centred = uv - uv.sum(axis=0) / len(uv)
+    centred = (uv - uv[len(uv) // 2]).T
     shapes = np.empty((10 if len(uv) >= 24 else 6, len(uv)))
-    shapes[0], shapes[1:3] = 1.0, centred.T / (np.abs(centred).max() or 1.0)
+    shapes[0], shapes[1:3] = 1.0, centred * (len(uv) / (np.vdot(centred, centred) or 1.0)) ** 0.5
     shapes[3:5], shapes[5] = shapes[1:3] * shapes[1], shapes[2] ** 2
     if len(shapes) > 6:
         shapes[6:9], shapes[9] = shapes[3:6] * shapes[1], shapes[5] * shapes[2]
@@ -57,10 +57,13 @@ class Residual(NamedTuple):
         shapes = smooth_shapes(uv)
         count, total = 2 * shapes.shape[1], float(np.vdot(errors, errors))
         gram, moments = shapes.T @ shapes, shapes.T @ errors
-        gram.flat[:: len(gram) + 1] += 1e-9
+        gram.ravel()[:: len(gram) + 1] += 1e-9
         smooth = min(float(np.vdot(moments, solve(gram, moments))), total)
         rough_freedom = errors.size - max(count, absorbed)
         return cls(smooth, max(count - absorbed, 0.0), total - smooth, max(rough_freedom, 0.0))
+
+
+_NOTHING = Residual(0.0, 0.0, 0.0, 0.0)
 
 
 class Variances(NamedTuple):
@@ -74,7 +77,8 @@ class Noise:
     """Blends a frame's own residual with those of recent frames."""
 
     def __init__(self) -> None:
-        self._past = Residual(0.0, 0.0, 0.0, 0.0)
+        self._past = _NOTHING
+        self._usual: tuple[tuple[int, float], Variances] | None = None
 
     @property
     def known(self) -> bool:
@@ -82,7 +86,14 @@ class Noise:
 
     def variances(self, count: int, pixel: float, now: Residual | None = None) -> Variances:
         """For a view of `count` points: as is usual, or given that it left the residual `now`."""
-        past, now = self._past, now or Residual(0.0, 0.0, 0.0, 0.0)
+        if now is not None:
+            return self._blend(count, pixel, now)
+        if self._usual is None or self._usual[0] != (count, pixel):
+            self._usual = (count, pixel), self._blend(count, pixel, _NOTHING)
+        return self._usual[1]
+
+    def _blend(self, count: int, pixel: float, now: Residual) -> Variances:
+        past = self._past
         if count < 8 or past.rough_freedom + now.rough_freedom < ASSUMED_WEIGHT:  # no telling apart
             past, now = (Residual(0.0, 0.0, r[0] + r[2], r[1] + r[3]) for r in (past, now))
         if past.rough_freedom > ASSUMED_WEIGHT:
@@ -121,5 +132,6 @@ class Noise:
             most_smooth = _MOST_RISE * past.smooth / max(past.smooth_freedom, 1.0)
             smooth = min(smooth, max(most, most_smooth, floor) * (smooth_freedom + 2))
             rough = min(rough, max(most, floor) * (rough_freedom + 2))
+        self._usual = None
         new = smooth, smooth_freedom, rough, rough_freedom
         self._past = Residual(*(_MEMORY * was + term for was, term in zip(past, new)))

@@ -23,7 +23,10 @@ from .solver import Correlation, Solution, Solver, Views
 _SIGNIFICANT = 16.0  # a chi-square of one degree of freedom: 4 sigma
 _MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
 _LONGEST_READOUT_S = 0.2
-_MISFIT_PX = 0.4
+_SPOTLESS_PX, _MISFIT_PX = (
+    0.05,
+    0.4,
+)  # residuals that no other lens could better, and that one might
 _MOST_STEPS = 25
 
 
@@ -116,7 +119,8 @@ class Review:
                 self._tried |= {"back", "rivals"}
                 self._queue.append(_under("on", calibration, solution))
                 return
-        if self._given.restart and "rivals" not in self._tried:
+        settled = len(self.keyframes) > 16 and solution.variances.mean() < _SPOTLESS_PX**2
+        if self._given.restart and not settled and "rivals" not in self._tried:
             self._tried.add("rivals")
             if not held or (self._frames >= 3 and _promise(solution, np.arange(9)) > DIFFERENT / 4):
                 self._queue.extend(self._rival_starts(solution))

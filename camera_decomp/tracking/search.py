@@ -20,26 +20,35 @@ from .model import Pose
 NO_FIT = (NoConsensusError, np.linalg.LinAlgError, OverflowError)
 MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well
 FEWEST_TO_FOLLOW = 10  # below this, too few are left once the doubtful half is set aside
+_SCATTER = cv2.COVAR_NORMAL | cv2.COVAR_ROWS
 _BY_CHANCE = math.log(0.02)
 
 
-def follow(problem: Problem, pose: Pose, gate: float) -> tuple[Pose, Mask, Array]:
+def follow(
+    problem: Problem, pose: Pose, gate: float, usual_share: float, sweep: Array | None
+) -> tuple[Pose, Mask, Array]:
     """Trimmed least squares on the linearised view: right matches all move alike.
 
-    Returns the pose, the points near it, and their derivatives (N, 2, 6) by the pose.
+    `sweep` (N, 6) is the pose's step at each point's row. Returns the pose, the points near it, and
+    their derivatives (N, 2, 6) by the pose.
     """
     model = problem.belief.model
     predicted, jacobian = model.lens.project_with_jacobian(problem.mean_xyz @ pose.R.T + pose.t)
-    residual = jacobian[:, :, 6] = problem.sighting.uv - predicted
     rows, by_pose = jacobian[:, :, :7], jacobian[:, :, :6]
+    residual = problem.sighting.uv - predicted
+    if sweep is not None:
+        residual -= (by_pose @ sweep[:, :, None])[:, :, 0]
+    rows[:, :, 6] = residual
     left = residual - np.sort(residual, axis=0)[len(residual) // 2]
-    for _ in range(2):
-        errors = (left * left).sum(axis=1)
-        used = rows[errors <= median(errors)].reshape(-1, 7)
-        gram = used[:, :6].T @ used
-        step = solve(gram[:, :6], gram[:, 6])
+    for _ in range(1 if usual_share > 0.65 else 2):
+        errors = np.einsum("ni,ni->n", left, left)
+        # The better half is safe, and a little more than that is far better spread.
+        limit = median(errors) * (9.0 if usual_share > 0.65 else 1.0)
+        used = rows[errors <= limit].reshape(-1, 7)
+        gram = used.T @ used
+        step = solve(gram[:6, :6], gram[:6, 6])
         left = residual - by_pose @ step
-    return pose.moved(step), (left * left).sum(axis=1) < gate**2, by_pose
+    return pose.moved(step), np.einsum("ni,ni->n", left, left) < gate**2, by_pose
 
 
 def sample_pose(view: View, lens: Lens, widen: float = 1.0) -> tuple[Pose, Mask]:
@@ -113,6 +122,10 @@ def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
     """The better and the worse of a flat view's two poses, and the view's flatness."""
     problem = fit.problem
     xyz = problem.sighting.xyz[fit.inliers] - problem.sighting.origin
+    (a, b, c), (_, d, e), (_, _, f) = cv2.calcCovarMatrix(xyz, None, _SCATTER)[0].tolist()
+    least = 4 * (a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c))
+    if least > MAY_FLIP**2 * (a + d + f) ** 3:  # a bound on the flatness, far quicker than it is
+        return fit, None, math.sqrt(least / (a + d + f) ** 3)
     thickness, normal = flatness(xyz)
     if thickness < MAY_FLIP:
         with suppress(*NO_FIT):

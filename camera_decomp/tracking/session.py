@@ -68,7 +68,7 @@ class Session:
         )
         report = Report(found, view, self._calibration if learner.calibrated else None)
         was_unsure, restarts = learner.young or found.cause is not None, learner.restarts
-        if found.cause is None:
+        if found.cause is None and report.fit is not found.fit:
             found = replace(found, fit=report.fit)
         if (
             not self.hold
@@ -84,13 +84,11 @@ class Session:
         self._stamp = stamp
         try:
             world = self._world_doubt(report.fit.model.parts, view, sigmas, part_count)
-            estimate = report.estimate(learner.watch.drift, world, limit)
+            return report.estimate(learner.watch.drift, world, limit, self._learned())
         finally:
             locator.remember(found, stamp)
-            if learner.roster.astray or found.fit.count < len(ids):
+            if len(found.fit.model.parts) and (learner.roster.astray or found.fit.count < len(ids)):
                 learner.roster.note_inliers(ids, found.fit.inliers)
-        learned = self._learned()
-        return replace(estimate, readout_s=learned.readout_s, target_error=learned.error)
 
     def _world_doubt(
         self, shown: Parts, view: View, sigmas: Array | None, part_count: int

@@ -29,13 +29,18 @@ class Motion:
     def timed(self, sighting: Sighting, stamp: float, rolling: bool) -> Sighting:
         """With its rows' delays, and its velocities as yet unknown.
 
-        Photographs taken apart are thought to be nearly still, unless the shutter is known to be `rolling`.
+        Photographs taken apart are thought to be nearly still, unless video has shown the shutter
+        to be `rolling`.
         """
         apart = self._last is not None and not 0 < stamp - self._last[0] <= LONGEST_GAP_S
         speed = _USUAL_SPEED * self._height if rolling or not apart else _PHOTO_SPEED * self._height
         delays = ((sighting.uv[:, 1] + 0.5) / self._height - 0.5).clip(-0.5, 0.5)
         self._found = None
         return replace(sighting, delays=delays, speed_sigma=speed)
+
+    def sweep(self, sighting: Sighting, readout_s: float) -> Array | None:
+        """(N, 6): the step of the pose at each point's row, if the last frame's motion goes on."""
+        return self._twist and np.outer(sighting.delays, readout_s * self._twist[1])
 
     def moving(self, sighting: Sighting, stamp: float, by_pose: Array, inliers: Mask) -> Sighting:
         """With its velocities, if the last frame shows them. `by_pose` is (N, 2, 6)."""

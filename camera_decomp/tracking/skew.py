@@ -7,6 +7,7 @@ import numpy as np
 
 from ..geometry import dlt
 from ..geometry.arrays import Array
+from ..geometry.lens import EQUIDISTANT
 from ..geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
 from .fit import Fit
 from .model import OWN, READOUT, SKEW
@@ -33,18 +34,20 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     """None where the view cannot show delta. `scale` is the size of the points' spread."""
     if thickness < NEARLY_FLAT:
         return None
-    problem, (R, t), optical = fit.problem, fit.pose, fit.optical
-    used = fit.inliers & (optical[:, 2] ** 2 > _WIDEST**2 * (optical * optical).sum(axis=1))
-    used &= optical[:, 2] > 0
+    problem, (R, t), used, lens = fit.problem, fit.pose, fit.inliers, fit.model.lens
+    if lens.model == EQUIDISTANT:
+        used = used & (fit.optical[:, 2] > _WIDEST * np.linalg.norm(fit.optical, axis=1))
     xyz, rows = fit.built[used] / scale, fit.rows[used].reshape(-1, fit.rows.shape[2])
     if len(xyz) < FEWEST_POINTS:
         return None
-    P = fit.model.lens.K @ np.concatenate([R, t[:, None] / scale], axis=1)
+    P = lens.K @ np.concatenate([R, t[:, None] / scale], axis=1)
     rays = xyz @ P[:, :3].T + P[:, 3]
     ideal = rays[:, :2] / rays[:, 2:]
     # The ideal pixel plus the residual is the undistorted pixel, with its noise left unstretched.
     # The frame's own error of motion stays in: it is a shear that nothing learned accounts for.
-    errors = fit.errors[used] + (rows[:, 6:OWN] @ fit.step[6:OWN]).reshape(-1, 2)
+    errors = fit.errors[used]
+    if problem.belief.model.readout_s:
+        errors += (rows[:, 6:OWN] @ fit.step[6:OWN]).reshape(-1, 2)
     tolerance = 0.25 * problem.sighting.pixel
     try:
         free = dlt.refine(P, xyz, ideal + errors, tolerance, steps=8)

@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry.arrays import Array, Mask
 from .belief import Belief
 from .changes import HINT, NEW_LENS, SPARSE, ZOOM, Cause, Evidence, Examination
-from .locator import Finding
+from .hunt import Finding
 
 _PATIENCE = 5  # frames that must agree
 NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration
