@@ -55,16 +55,19 @@ def test_each_point_is_seen_from_the_pose_of_its_own_row(readout_s):
         assert np.abs(pixel(point, row) - uv).max() < 0.002
 
 
-# cornerSubPix is misled by a long blur under a gamma, so each comes alone.
-@pytest.mark.parametrize(
-    "faults", [{"gamma": 1.0}, {"light": 0.25, "exposure_s": 0.004, "readout_s": -0.03}]
-)
+@pytest.mark.parametrize("faults", [{}, {"light": 0.25, "readout_s": -0.03}])
 def test_pictures_show_corners_where_the_points_are(faults):
-    sim = glued(1, noise_px=0, **faults)
+    sim = glued(1, noise_px=0, exposure_s=0.004, **faults)  # more blur misleads cornerSubPix
     gray, seen = Renderer(TARGET, sim).render(2.0, noise_levels=0), sim.sight(POINTS, 2.0)
     stop = cv2.TERM_CRITERIA_COUNT, 40, 0
     found = cv2.cornerSubPix(gray, seen.uv.round().astype(np.float32), (4, 4), (-1, -1), stop)
     assert np.median(np.linalg.norm(found.reshape(-1, 2) - seen.uv, axis=1)) < 0.12
+
+
+def test_a_blurred_corner_is_centred_on_its_point():
+    sim = glued(1, noise_px=0)
+    xyz, uv = Detector(TARGET).detect(Renderer(TARGET, sim).render(2.0))
+    assert len(xyz) > 40 and (uv - sim.sight(xyz, 2.0).uv).std() < 0.06
 
 
 def test_a_rooms_tags_are_drawn_where_they_are_reported():
