@@ -14,7 +14,7 @@ from .shutter import LONGEST_GAP_S
 from .sighting import Sighting
 
 _MOST_POINTS = 96
-_MOST_FRAMES = 16  # the errors that are left by then are mostly those that repeat
+_MOST_FRAMES = 32  # the errors that are left by then are mostly those that repeat
 _FEW_KEYFRAMES = 6
 _INFORMATIVE = 12.0  # unknowns that a frame has paid for, its pose's included
 
@@ -47,7 +47,7 @@ class Bursts:
                     yield from burst.keyframe()
         elif burst.frames >= _MOST_FRAMES:
             yield from self._end(burst)
-        elif burst.frames == 4 and len(kept) < _FEW_KEYFRAMES:
+        elif burst.frames in (4, 8, 16) and len(kept) < _FEW_KEYFRAMES:
             yield from burst.keyframe()
 
     def _is_wanted(self, fit: Fit, in_a_row: bool, kept: Keyframes) -> bool:

@@ -14,11 +14,11 @@ from ..geometry.resection import FEWEST_POINTS, LOOSE_FOCAL, NEARLY_FLAT, Resect
 from ..geometry.rotations import cross_matrix, vector_from_rotation
 from ..geometry.view import View
 from .changes import SKEWED, SPARSE
+from .flips import MAY_FLIP, Flips
 from .hunt import Finding
 from .model import CAMERA, Pose
 from .noise import INDEPENDENT_POINTS, least_variance
 from .parts import TERMS
-from .search import MAY_FLIP, settle_flip
 from .skew import measure_skew
 from .status import TargetStatus
 
@@ -73,15 +73,15 @@ class Estimate:
 class Report:
     """A finding, settled on one pose. A `calibration` is kept to wherever it gives one."""
 
-    def __init__(self, found: Finding, view: View, calibration: Lens | None) -> None:
-        self._found, self._view, self._calibration = found, view, calibration
+    def __init__(self, found: Finding, view: View, calibration: Lens | None, flips: Flips) -> None:
+        self.found, self._view, self._calibration = found, view, calibration
         fit, self._other = found.fit, found.plain
         of_lens = found.cause is not None and found.cause.kind in ("zoom", "lens")
         doubtful = calibration is not None or len(view.xyz) < SPARSE
         self._held = doubtful and of_lens and not found.gross
         if self._held and found.plain is not None:
             fit, self._other = found.plain, found.fit
-        self.fit, self._rival, self._thickness = settle_flip(fit, found.gate)
+        self.fit, self._rival, self._thickness = flips.settle(fit, found.gate)
         self._focal_sigma = math.sqrt(abs(self.fit.covariance.item(0)))
         self._believed_sigma = self.fit.problem.belief.focal_sigma
 
@@ -104,9 +104,9 @@ class Report:
         flip = self._flip_covariance(camera)
         if flip is not None:
             covariance += flip
-        skew = measure_skew(self._found.fit if self._held else fit, self._thickness, view.scale)
+        skew = measure_skew(self.found.fit if self._held else fit, self._thickness, view.scale)
         # A plane's small faults pass for perspective, so it cannot vouch for its own focal length.
-        believed = self._believed_sigma if self._found.cause is None else self._focal_sigma
+        believed = self._believed_sigma if self.found.cause is None else self._focal_sigma
         loose = believed > _LOOSE_FLAT_FOCAL if flat else self._focal_sigma > LOOSE_FOCAL
         doubt = self._doubt()
         distance = math.hypot(*fit.pose.t.tolist())
@@ -152,13 +152,13 @@ class Report:
         if drift:
             zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
             local += np.outer(zoomed, zoomed)
-        examined = self._found.examined
+        examined = self.found.examined
         if examined is not None and examined.hint is not None:
             # A weak view asks for a great zoom on slight grounds; believe only so much of it.
             zoom = abs(examined.hint.item(0)) / min(_ZOOM_PER_GAIN * examined.gain, _MOST_ZOOM)
             hinted = fit.coupling[:6] @ examined.hint / max(zoom, 1.0)
             local += np.outer(hinted, hinted)
-        if self._found.cause is not None and self._found.cause.kind == "part":
+        if self.found.cause is not None and self.found.cause.kind == "part":
             # The world is the fit of all the parts, so it will follow this one some of the way.
             terms = fit.offset[CAMERA:].reshape(-1, TERMS)
             turn, shift = (terms[:, :6] ** 2).reshape(-1, 2, 3).sum(axis=(0, 2)) / len(terms) ** 2
@@ -177,7 +177,7 @@ class Report:
             covariance += np.outer(gap, gap) * (1.0 if self._held else odds / 4)
             if self._held:
                 covariance += to_world @ self._other.pose_covariance(fit.variance) @ to_world.T
-            if self._found.cause == SKEWED:  # whatever bent the image may have turned the pose
+            if self.found.cause == SKEWED:  # whatever bent the image may have turned the pose
                 covariance[3:, 3:] += np.eye(3) * float(gap[3:] @ gap[3:])
         return covariance
 
@@ -197,8 +197,8 @@ class Report:
 
     def _doubt(self) -> str | None:
         fit, noise = self.fit, self.fit.problem.noise
-        if self._found.cause is not None:
-            return _DOUBTS[self._found.cause.kind]
+        if self.found.cause is not None:
+            return _DOUBTS[self.found.cause.kind]
         if self._near_miss_variance:
             return "many points lie just too far from the model to be used"
         usual = noise.variances(fit.count, self._view.pixel).effective

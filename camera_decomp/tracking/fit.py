@@ -239,12 +239,12 @@ def adjust(
     inliers: Mask,
     gate: float,
     pull: Array | None = None,
-    choose: bool = True,
+    rough: bool = False,
 ) -> Fit:
-    """Gauss-Newton from a rough start, choosing the inliers afresh unless `choose` is false.
+    """Gauss-Newton from a rough start, choosing the inliers afresh.
 
     What is returned lies within one small step of the optimum. `gate` is how far, in pixels, a
-    right match may lie from a rough first guess.
+    right match may lie from a first guess. A `rough` fit keeps its inliers, and is good for its cost only.
     """
     noise, pixel = problem.noise, problem.sighting.pixel
     variance = noise.variances(int(np.count_nonzero(inliers)) or 1, pixel).effective
@@ -258,7 +258,9 @@ def adjust(
                 break
         else:
             base, size = fit, fit.size()
-            if choose and size < _LONGEST_STEP:
+            if rough and size < _TRUSTED_STEP:
+                break
+            if not rough and size < _LONGEST_STEP:
                 for _ in range(2 if choices < 12 else 0):
                     inliers = fit.agreeing(gate)
                     if inliers.tobytes() == fit.inliers.tobytes():

@@ -67,11 +67,11 @@ class Hunt:
     def near(self, last: Pose, usual_share: float) -> Finding | None:
         """From the last frame's pose, where `usual_share` of the points have been right."""
         problem, gate = self.problem, self.view.gate
-        if len(self.view.xyz) >= search.FEWEST_TO_FOLLOW:
-            with suppress(*NO_FIT):
-                readout_s, motion = problem.belief.model.readout_s, self._motion
-                sweep = motion.sweep(problem.sighting, readout_s) if motion and readout_s else None
-                pose, inliers, by_pose = search.follow(problem, last, gate, usual_share, sweep)
+        with suppress(*NO_FIT):
+            readout_s, motion = problem.belief.model.readout_s, self._motion
+            sweep = motion.sweep(problem.sighting, readout_s) if motion and readout_s else None
+            pose, inliers, by_pose = search.follow(problem, last, gate, usual_share, sweep)
+            if len(inliers) >= search.FEWEST_TO_TRIM or inliers.all():
                 self._time(by_pose, inliers)
                 fit = adjust(self.problem, pose, inliers, gate)
                 usual = problem.noise.variances(fit.count, self.view.pixel).effective
@@ -139,7 +139,7 @@ class Hunt:
             rough = self._sample(belief, np.exp(zoom), _ROUGH)
             if rough is None or rough[1].sum() < 0.3 * count:
                 return
-            few = count < search.FEWEST_TO_FOLLOW
+            few = count < search.FEWEST_TO_TRIM
             if tight is None or few or rough[1].sum() > 1.1 * tight[1].sum():
                 yield *rough, _ROUGH * gate, _pull(belief, 0, zoom)
             if few and not rough[1].all():  # a few noisy clicks may all be right

@@ -10,9 +10,9 @@ from . import calibrated, changes, lenses
 from .belief import Belief
 from .bursts import Bursts
 from .changes import NEW_LENS, SKEWED, ZOOM, Cause
+from .hunt import Finding
 from .keyframes import Keyframe, Keyframes
 from .lenses import Sensor
-from .hunt import Finding
 from .model import CAMERA, READOUT, SKEW, Model, Prior
 from .parts import Parts
 from .review import Circumstances, Review, belief_of
@@ -180,11 +180,7 @@ class Learner:
     def _work(self, budget: float) -> None:
         while budget > 0:
             if self._review is None:
-                # The better the model is known, the more new keyframes it takes to improve it.
-                share = (
-                    0.0 if self.young else 0.6 if 0 < self.belief.focal_sigma < _FINE_FOCAL else 0.2
-                )
-                if self._unsolved < max(share * len(self.keyframes), 1):
+                if self._unsolved < max(self._patience * len(self.keyframes), 1):
                     return
                 self._review = self._next_review()
                 budget -= self._review.step_cost / 2
@@ -197,9 +193,18 @@ class Learner:
                 self.solution, self._start, self._prior = best, best.model, best.prior
                 self.belief = belief_of(best)
 
+    @property
+    def _patience(self) -> float:
+        """The share of new keyframes that a solve waits for: more, the less there is to gain."""
+        if self.young and not self.calibrated:
+            return 0.0
+        if self.calibrated:
+            return 0.35
+        return 0.6 if self.belief.focal_sigma < _FINE_FOCAL else 0.15
+
     def _next_review(self) -> Review:
         # Restarts grow rarer as the views mount up, unless the lens is in doubt.
-        in_doubt = len(self.keyframes) < 16 and self.calibrated or self.belief.focal_sigma > 0.01
+        in_doubt = self.belief.focal_sigma > 0.01
         restart = self._kept >= (1.15 if in_doubt else 1.4) * self._reviewed
         self._reviewed, self._unsolved = self._kept if restart else self._reviewed, 0
         given = Circumstances(

@@ -20,7 +20,7 @@ from .search import NO_FIT
 from .skew import HARMLESS
 from .solver import Correlation, Solution, Solver, Views
 
-_SIGNIFICANT = 16.0  # a chi-square of one degree of freedom: 4 sigma
+_SIGNIFICANT = {READOUT: 10.0, SKEW: 25.0}  # chi-squares of one degree of freedom
 _MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
 _LONGEST_READOUT_S = 0.2
 _SPOTLESS_PX, _MISFIT_PX = (
@@ -96,12 +96,11 @@ class Review:
         return self.best is not was
 
     def _begin(self, start: _Start) -> tuple[str, Solver]:
-        # A prior that is far out leaves errors that go together, which cut the views' weight until
-        # that prior rules. So a start that escapes it begins with no such cut.
+        # A missing term, or a prior that is far out, leaves errors that go together, which cut the
+        # views' weight until the prior rules. A start that may escape that begins with no such cut.
         correlation = (self.best or self._given).correlation
-        correlation = (
-            Correlation() if start.role == "rival" and _is_unusual(start.prior) else correlation
-        )
+        if start.role == "trial" or (start.role == "rival" and _is_unusual(start.prior)):
+            correlation = Correlation()
         unsure_s = self._given.unsure_readout_s
         return start.role, Solver(self._views, *start[1:], correlation, _MOST_STEPS, unsure_s)
 
@@ -122,7 +121,7 @@ class Review:
         settled = len(self.keyframes) > 16 and solution.variances.mean() < _SPOTLESS_PX**2
         if self._given.restart and not settled and "rivals" not in self._tried:
             self._tried.add("rivals")
-            if not held or (self._frames >= 3 and _promise(solution, np.arange(9)) > DIFFERENT / 4):
+            if not held or (self._frames >= 3 and _promise(solution, np.arange(9)) > DIFFERENT / 2):
                 self._queue.extend(self._rival_starts(solution))
 
     def _try_freeing(self, solution: Solution, which: int) -> bool:
@@ -139,7 +138,7 @@ class Review:
         step = step * (np.arange(len(step)) == which)
         if which == SKEW and abs(step[which]) < HARMLESS / 2:
             return False
-        if _promise(solution, np.array([which])) < _SIGNIFICANT:
+        if _promise(solution, np.array([which])) < _SIGNIFICANT[which]:
             return False
         freed = prior.holding(which, False)
         self._queue.append(_Start("trial", solution.model.moved(step), solution.poses, freed))
@@ -156,7 +155,7 @@ class Review:
             held
         )
         if held or not self._given.inherited:
-            if held or solution.covariance.item(0) > 0.01**2 or len(self.keyframes) < 5:
+            if not held and (solution.covariance.item(0) > 0.01**2 or len(self.keyframes) < 5):
                 starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]
                 if other == EQUIDISTANT and sensor.is_wide(lens):
                     starts.append((sensor.centred(lens, 1.0, other), changed))
@@ -243,7 +242,7 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
     which = int(np.flatnonzero(freed.prior.held != held.prior.held)[0])
     change = abs(freed.model.vector[which] - held.model.vector[which])
     sensible = change > HARMLESS if which == SKEW else change < _LONGEST_READOUT_S
-    return bool(sensible and change**2 > _SIGNIFICANT * freed.covariance[which, which])
+    return bool(sensible and change**2 > _SIGNIFICANT[which] * freed.covariance[which, which])
 
 
 def belief_of(solution: Solution) -> Belief:

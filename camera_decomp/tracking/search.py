@@ -1,8 +1,6 @@
-"""Finding a view's pose: near the last one, from nothing, and on the far side of a planar flip."""
+"""Finding a view's pose: near the last one or from nothing, and judging what was found."""
 
 import math
-from contextlib import suppress
-from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -12,15 +10,13 @@ from ..geometry.consensus import best_hypothesis
 from ..geometry.errors import NoConsensusError
 from ..geometry.lens import Lens
 from ..geometry.linear import solve
-from ..geometry.rotations import rotation_from_vector, vector_from_rotation
-from ..geometry.view import View, flatness, median
-from .fit import Fit, Problem, adjust
+from ..geometry.rotations import rotation_from_vector
+from ..geometry.view import View, median
+from .fit import Fit, Problem
 from .model import Pose
 
 NO_FIT = (NoConsensusError, np.linalg.LinAlgError, OverflowError)
-MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well
-FEWEST_TO_FOLLOW = 10  # below this, too few are left once the doubtful half is set aside
-_SCATTER = cv2.COVAR_NORMAL | cv2.COVAR_ROWS
+FEWEST_TO_TRIM = 10  # below this, too few are left once the doubtful half is set aside
 _BY_CHANCE = math.log(0.02)
 
 
@@ -39,12 +35,14 @@ def follow(
     if sweep is not None:
         residual -= (by_pose @ sweep[:, :, None])[:, :, 0]
     rows[:, :, 6] = residual
-    left = residual - np.sort(residual, axis=0)[len(residual) // 2]
+    trim = len(residual) >= FEWEST_TO_TRIM
+    left = residual - np.sort(residual, axis=0)[len(residual) // 2] if trim else residual
     for _ in range(1 if usual_share > 0.65 else 2):
-        errors = np.einsum("ni,ni->n", left, left)
-        # The better half is safe, and a little more than that is far better spread.
-        limit = median(errors) * (9.0 if usual_share > 0.65 else 1.0)
-        used = rows[errors <= limit].reshape(-1, 7)
+        kept = rows
+        if trim:  # the better half is safe, and a little more than that is far better spread
+            errors = np.einsum("ni,ni->n", left, left)
+            kept = rows[errors <= median(errors) * (9.0 if usual_share > 0.65 else 1.0)]
+        used = kept.reshape(-1, 7)
         gram = used.T @ used
         step = solve(gram[:6, :6], gram[:6, 6])
         left = residual - by_pose @ step
@@ -78,7 +76,7 @@ def sample_pose(view: View, lens: Lens, widen: float = 1.0) -> tuple[Pose, Mask]
 
     P, inliers = best_hypothesis(ideal, propose, sample_size=3, batch=12, batches=16)
     Rt = facing.T @ (P / K.diagonal()[:, None])
-    if len(inliers) < FEWEST_TO_FOLLOW and inliers.sum() < 4:
+    if len(inliers) < FEWEST_TO_TRIM and inliers.sum() < 4:
         inliers[:] = True  # three noisy points can miss a fourth that is right
     return Pose(Rt[:, :3], view.scale * Rt[:, 3]), inliers
 
@@ -109,55 +107,3 @@ def by_chance(fit: Fit) -> bool:
     return (
         choices + math.log(count) * 3 * (count > 5) + spare * math.log(reach + 1e-300) > _BY_CHANCE
     )
-
-
-class Rival(NamedTuple):
-    """A flat view's other pose, and the chi-square by which it fits worse."""
-
-    pose: Pose
-    excess: float
-
-
-def settle_flip(fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
-    """The better and the worse of a flat view's two poses, and the view's flatness."""
-    problem = fit.problem
-    xyz = problem.sighting.xyz[fit.inliers] - problem.sighting.origin
-    (a, b, c), (_, d, e), (_, _, f) = cv2.calcCovarMatrix(xyz, None, _SCATTER)[0].tolist()
-    least = 4 * (a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c))
-    if least > MAY_FLIP**2 * (a + d + f) ** 3:  # a bound on the flatness, far quicker than it is
-        return fit, None, math.sqrt(least / (a + d + f) ** 3)
-    thickness, normal = flatness(xyz)
-    if thickness < MAY_FLIP:
-        with suppress(*NO_FIT):
-            start = flipped(fit.pose, xyz.mean(axis=0), normal)
-            other = adjust(problem, start, fit.inliers, gate, fit.pull, choose=False)
-            if np.trace(other.pose.R @ fit.pose.R.T) > 1 + 2 * math.cos(0.02):
-                return fit, _plateau(fit, start), thickness
-            excess = other.excess_over(fit)
-            if excess < 0:
-                better = adjust(problem, other.pose, fit.inliers, gate, other.pull)
-                return better, Rival(fit.pose, -excess), thickness
-            return fit, Rival(other.pose, excess), thickness
-    return fit, None, thickness
-
-
-def _plateau(fit: Fit, start: Pose) -> Rival | None:
-    """Where the two poses have merged, all that lies between them may still fit about as well."""
-    axis = vector_from_rotation(start.R @ fit.pose.R.T)
-    there = Fit(fit.problem, start, fit.pull, fit.inliers, fit.variance)
-    covariance = there.pose_covariance(there.variance)[:, :3] @ axis
-    back, variance = float(there.step[:3] @ axis), float(covariance[:3] @ axis)
-    if not variance > 0:
-        return None
-    pose = start.moved(there.step[:6] - covariance * back / variance)
-    held = back**2 / variance * fit.variance / fit.variances.effective
-    return Rival(pose, there.excess_over(fit) + held)
-
-
-def flipped(pose: Pose, middle: Array, normal: Array) -> Pose:
-    """The pose whose plane leans the other way about the line of sight to its `middle`."""
-    R, t = pose
-    sight = R @ middle + t
-    across = np.eye(3) - 2 * np.outer(sight, sight) / (sight @ sight)
-    other = across @ R @ (np.eye(3) - 2 * np.outer(normal, normal))
-    return Pose(other, sight - other @ middle)

@@ -11,7 +11,10 @@ from ..geometry.lens import Lens
 from ..geometry.view import View
 from . import status
 from .belief import Belief, block
+from .changes import examine
 from .estimate import Estimate, Report
+from .flips import Flips
+from .hunt import Finding
 from .learner import Learner
 from .lenses import Sensor
 from .locator import Locator
@@ -41,6 +44,7 @@ class Session:
         motion = None if readout_s is None or image_size is None else Motion(image_size[1])
         self.learner = Learner(sensor, calibration, trusted, readout_s)
         self._locator, self._calibration = Locator(sensor, motion), calibration
+        self._flips = Flips()
         self.hold = False  # whether to look for no change, and learn nothing
         self._stamp: float | None = None
         self._described: tuple[Belief, TargetStatus] | None = None
@@ -63,24 +67,13 @@ class Session:
         if not 0 <= gap_s < _RECENT_S:
             locator.forget()
         sighting = Sighting.still(view.world, view.uv, ids, view.pixel, view.origin)
-        found = locator.locate(
-            view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold
-        )
-        report = Report(found, view, self._calibration if learner.calibrated else None)
+        found, report = self._locate(view, sighting, sigmas, stamp)
         was_unsure, restarts = learner.young or found.cause is not None, learner.restarts
-        if found.cause is None and report.fit is not found.fit:
-            found = replace(found, fit=report.fit)
-        if (
-            not self.hold
-            and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S)
-            and (was_unsure or learner.restarts > restarts)
-        ):
+        changed = not self.hold and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S)
+        if changed and (was_unsure or learner.restarts > restarts):
             with suppress(*NO_FIT):  # the model has moved far enough to be worth asking again
                 locator.start_from(found.fit)
-                found = locator.locate(
-                    view, sighting, learner.belief_for(sighting, sigmas), stamp, self.hold
-                )
-                report = Report(found, view, self._calibration if learner.calibrated else None)
+                found, report = self._locate(view, sighting, sigmas, stamp)
         self._stamp = stamp
         try:
             world = self._world_doubt(report.fit.model.parts, view, sigmas, part_count)
@@ -89,6 +82,18 @@ class Session:
             locator.remember(found, stamp)
             if len(found.fit.model.parts) and (learner.roster.astray or found.fit.count < len(ids)):
                 learner.roster.note_inliers(ids, found.fit.inliers)
+
+    def _locate(
+        self, view: View, sighting: Sighting, sigmas: Array | None, stamp: float
+    ) -> tuple[Finding, Report]:
+        belief = self.learner.belief_for(sighting, sigmas)
+        found = self._locator.locate(view, sighting, belief, stamp, self.hold)
+        calibration = self._calibration if self.learner.calibrated else None
+        report = Report(found, view, calibration, self._flips)
+        if found.cause is None and report.fit is not found.fit:  # it was flipped
+            examined = found.examined and examine(report.fit)
+            found = report.found = replace(found, fit=report.fit, examined=examined)
+        return found, report
 
     def _world_doubt(
         self, shown: Parts, view: View, sigmas: Array | None, part_count: int

@@ -18,7 +18,7 @@ from .sighting import PART, RESIDUAL, Sighting, linearise
 
 _ROBUST = 12.0  # squared error, in variances, past which a point's pull weakens; 0.25% of good ones
 _POOLED_WEIGHT = 10.0  # degrees of freedom for which the other views speak of one view's noise
-_SETTLED = 0.3  # a step that promises less chi-square than this is the last
+_SETTLED = 0.5  # a step that promises less chi-square than this is the last
 _LONGEST_STEP = 0.5  # radians, or in the logarithm of the focal length
 _UNDETERMINED_PX = 1e6
 # Errors that return also go together between points, in ways that residuals cannot show. This much
@@ -186,10 +186,9 @@ class Solver:
         else:
             self._patient = True
             self._damping = max(10 * self._damping, 1e-5)
-        settled = (
-            self._propose() < _SETTLED * min(len(self.views.counts) / 8, 1) ** 4
-            or self._damping > 1e3
-        )
+        # A lone view is reported from its own solution, so that has to be exact.
+        enough = _SETTLED if len(self.views.counts) > 1 else _SETTLED / 4000
+        settled = self._propose() < enough or self._damping > 1e3
         if settled and self._steps_left > 0 and self._measure_correlation():
             self._base_cost, settled = math.inf, False
         self._trust_step = settled
