@@ -59,7 +59,7 @@ class Belief:
         known = source >= 0
         source = source * known
         covariance = self.covariance[np.ix_(source, source)] * np.outer(known, known)
-        for slot in np.flatnonzero(slots < 0):
+        for slot in np.flatnonzero(slots < 0).tolist():
             covariance[block(slot), block(slot)] = shown.each[slot].covariance
         model = self.model.with_parts(shown)
         return Belief(model, covariance, self.unsure[source] * known, self.learned)

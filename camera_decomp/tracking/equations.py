@@ -105,9 +105,9 @@ class Equations:
         by_part[layout.patch_views[patches] - views.start, local] = grams[
             patches, PART:RESIDUAL, :OWN
         ]
-        by_part = by_part.reshape(len(coupled), -1, OWN).swapaxes(1, 2)
+        across = by_part.reshape(len(coupled), -1, OWN).swapaxes(1, 2)
         columns = np.r_[:CAMERA, size, (CAMERA + TERMS * slots[:, None] + _SPAN).ravel()]
-        return _Batch(views, columns, self._whiten[views] @ np.concatenate([coupled, by_part], 2))
+        return _Batch(views, columns, self._whiten[views] @ np.concatenate([coupled, across], 2))
 
     def pulls_by_point(self, layout: Layout, rows: Array, points: Array) -> Array:
         """(2 * P, M): how an error that returns at each of P points in every view pulls the model.
@@ -128,8 +128,12 @@ class Equations:
             spread = np.zeros((len(seen), 2, len(whitened), OWN))
             spread[local, :, layout.views[some] - views.start] = own[some]
             taken = spread.reshape(2 * len(seen), -1) @ whitened.reshape(-1, len(columns))
-            pulls[np.ix_(seen, [0, 1], columns)] -= taken.reshape(len(seen), 2, -1)
+            pulls[np.ix_(seen, np.arange(2), columns)] -= taken.reshape(len(seen), 2, -1)
         return pulls[:, :, :size].reshape(-1, size)
+
+    def sways_told(self) -> Array:
+        """(K,): how many of each view's three errors of rate its pixels have told, from 0 to 3."""
+        return 3 - (self._whiten[:, :, 6:] ** 2).sum(axis=(1, 2))
 
     def own_steps(self, step: Array) -> Array:
         """(K, OWN): each view's best step, once the model has taken `step`."""

@@ -22,6 +22,7 @@ from .parts import TERMS
 from .skew import measure_skew
 from .status import TargetStatus
 
+_UNKNOWN_FOCAL = 0.25
 _LOOSE_FLAT_FOCAL = 0.08  # a flat view's errors stop being linear sooner
 _ZOOM_PER_GAIN, _MOST_ZOOM = 0.003, 0.05
 _UNUSUAL = 9.0  # times the usual variance
@@ -92,7 +93,7 @@ class Report:
         a shift and a turn; `limit` the greatest sigma allowed, as a share of the range."""
         fit, view, lens = self.fit, self._view, self.fit.model.lens
         flat = self._thickness < NEARLY_FLAT or fit.count < FEWEST_POINTS
-        if flat and self._focal_sigma > LOOSE_FOCAL:
+        if flat and self._focal_sigma > _UNKNOWN_FOCAL:
             raise CoplanarPointsError(
                 "the view is flat and the focal length is not known yet: show another face of the "
                 "target, tilt it to several angles, or give a calibration"

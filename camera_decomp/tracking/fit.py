@@ -244,7 +244,8 @@ def adjust(
     """Gauss-Newton from a rough start, choosing the inliers afresh.
 
     What is returned lies within one small step of the optimum. `gate` is how far, in pixels, a
-    right match may lie from a first guess. A `rough` fit keeps its inliers, and is good for its cost only.
+    right match may lie from a first guess. A `rough` fit keeps its inliers, and is good for its
+    cost only.
     """
     noise, pixel = problem.noise, problem.sighting.pixel
     variance = noise.variances(int(np.count_nonzero(inliers)) or 1, pixel).effective

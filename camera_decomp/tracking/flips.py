@@ -55,7 +55,9 @@ class Flips:
 def _settle(fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
     problem = fit.problem
     xyz = problem.sighting.xyz[fit.inliers] - problem.sighting.origin
-    (a, b, c), (_, d, e), (_, _, f) = cv2.calcCovarMatrix(xyz, None, _SCATTER)[0].tolist()
+    (a, b, c), (_, d, e), (_, _, f) = cv2.calcCovarMatrix(xyz, np.zeros((1, 3)), _SCATTER)[
+        0
+    ].tolist()
     least = 4 * (a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c))
     if least > MAY_FLIP**2 * (a + d + f) ** 3:  # a bound on the flatness, far quicker than it is
         return fit, None, math.sqrt(least / (a + d + f) ** 3)

@@ -84,7 +84,8 @@ class Hunt:
         for start in self._starts(belief, skewed):
             best = better(best, self.adjusted(belief, *start))
             if best is not None and best.fit.count > 0.9 * count and best.fit.strain < 15:
-                if belief.focal_sigma < LOOSE or best.fit.covariance.item(0) < 0.02**2:
+                sure = belief.focal_sigma < LOOSE or best.fit.covariance.item(0) < LOOSE**2
+                if sure:
                     break
         return best
 

@@ -36,6 +36,12 @@ class Learner:
         readout_s: where the readout time starts; None for a shutter that is not to be learned.
     """
 
+    belief: Belief
+    keyframes: Keyframes
+    watch: Watch
+    _prior: Prior
+    _start: Model  # where the next solve starts
+
     def __init__(
         self, sensor: Sensor, calibration: Lens | None, trusted: bool, readout_s: float | None
     ) -> None:

@@ -24,6 +24,8 @@ from .shutter import Motion
 from .sighting import Sighting
 
 _FISHEYE_PENALTY = 10.0
+# A wrong match may be anywhere in the image, and a knocked part is near its place in six ways.
+_NEAR_ITS_PLACE = 45.0
 _FEWEST_TO_BLAME = 12
 _GLOBAL_WITHIN_S = 0.001
 
@@ -117,8 +119,12 @@ class Locator:
             if found is not None:
                 fisheye = prior is not None and freed.model.lens.model == EQUIDISTANT
                 score = unlikelihood(found.fit) + cause.penalty + fisheye * _FISHEYE_PENALTY
+                if cause.kind == "part" and found.fit.count > count:
+                    score -= _NEAR_ITS_PLACE
                 if score < least and found.fit.count >= 0.95 * count:
-                    best = Finding(found.fit, found.gate, cause, plain and plain.fit, prior)
+                    best = Finding(
+                        found.fit, found.gate, cause, plain.fit if plain else None, prior
+                    )
                     least = score
         if best is None:
             raise no_consensus(0, len(hunt.problem.sighting))

@@ -22,7 +22,7 @@ from .solver import Correlation, Solution, Solver, Views
 
 _SIGNIFICANT = {READOUT: 10.0, SKEW: 25.0}  # chi-squares of one degree of freedom
 _MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
-_LONGEST_READOUT_S = 0.2
+_LONGEST_READOUT_S, _LEAST_WOBBLE_S = 0.2, 0.004
 _SPOTLESS_PX, _MISFIT_PX = (
     0.05,
     0.4,
@@ -113,11 +113,11 @@ class Review:
         self.best, held, calibration = solution, solution.prior.held[0], self._given.calibration
         if self._try_freeing(solution, READOUT) or self._try_freeing(solution, SKEW):
             return
-        if not held and calibration is not None and "back" not in self._tried:
-            if calibrated.agrees(solution, calibration):
-                self._tried |= {"back", "rivals"}
-                self._queue.append(_under("on", calibration, solution))
-                return
+        returning = not held and "back" not in self._tried
+        if returning and calibration is not None and calibrated.agrees(solution, calibration):
+            self._tried |= {"back", "rivals"}
+            self._queue.append(_under("on", calibration, solution))
+            return
         settled = len(self.keyframes) > 16 and solution.variances.mean() < _SPOTLESS_PX**2
         if self._given.restart and not settled and "rivals" not in self._tried:
             self._tried.add("rivals")
@@ -151,14 +151,17 @@ class Review:
         other = PLUMB_BOB if kind == EQUIDISTANT else EQUIDISTANT
         same, usual = lenses.recast(lens, kind, solution.pixels), sensor.ordinary(lens, kind)[1]
         changed = sensor.ordinary(lens, other)[1]
-        starts = [(lenses.recast(lens, other, solution.pixels), changed)] + [(same, usual)] * bool(
-            held
-        )
+        # A view in depth has one lens that fits; a plane or a far view may have several.
+        variance, wide = solution.covariance.item(0), sensor.is_wide(lens)
+        weak = variance > (0.01 if self._views.flat else 0.05) ** 2
+        starts = [(same, usual)] if held else []
+        if len(self.keyframes) > 2 or wide or weak or _leniency(solution) > 3:
+            starts.append((lenses.recast(lens, other, solution.pixels), changed))
         if held or not self._given.inherited:
-            if not held and (solution.covariance.item(0) > 0.01**2 or len(self.keyframes) < 5):
+            if not held and (weak or (self._views.flat and len(self.keyframes) < 5)):
                 starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]
-                if other == EQUIDISTANT and sensor.is_wide(lens):
-                    starts.append((sensor.centred(lens, 1.0, other), changed))
+            if other == EQUIDISTANT and wide and (held or variance > 0.01**2):
+                starts.append((sensor.centred(lens, 1.0, other), changed))
             offset = (lens.terms - usual.mean[:READOUT])[:4]
             strain = offset @ np.linalg.solve(usual.covariance[:4, :4], offset)
             misfits = _leniency(solution) > 10 and solution.variances.mean() > _MISFIT_PX**2
@@ -246,10 +249,13 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
 
 
 def belief_of(solution: Solution) -> Belief:
-    """A readout that cannot be told from zero is taken for a global shutter, but not for certain."""
+    """A readout that cannot be told from zero is taken for a global shutter, with a doubt."""
     unsure = np.zeros(len(solution.covariance))
     if solution.prior.held[READOUT] and solution.prior.covariance[READOUT, READOUT]:
         _, step, covariance = solution.if_freed(np.array([READOUT]))
         variance = covariance[READOUT, READOUT]
-        unsure = covariance[READOUT] / variance * math.sqrt(variance + step[READOUT] ** 2)
+        size_s = math.sqrt(variance + step[READOUT] ** 2)
+        if variance > 0.9 * solution.prior.covariance[READOUT, READOUT]:  # no motion was measured
+            size_s = min(size_s, max(solution.wobble_s, _LEAST_WOBBLE_S))
+        unsure = covariance[READOUT] / variance * size_s
     return Belief(solution.model, solution.covariance, unsure, learned=True)

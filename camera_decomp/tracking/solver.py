@@ -1,20 +1,17 @@
 """Least squares over whole views: Levenberg-Marquardt, a robust loss, and poses eliminated."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..geometry.arrays import Array
-from ..geometry.resection import NEARLY_FLAT
 from . import noise
-from .equations import Equations, Layout
+from .equations import Equations
 from .model import OWN, Model, Pose, Prior, scaled_inverse
-from .parts import Mounting, Parts
-from .sighting import PART, RESIDUAL, Sighting, linearise
+from .sighting import PART, RESIDUAL, linearise
+from .views import Correlation, Views
 
 _ROBUST = 12.0  # squared error, in variances, past which a point's pull weakens; 0.25% of good ones
 _POOLED_WEIGHT = 10.0  # degrees of freedom for which the other views speak of one view's noise
@@ -23,61 +20,7 @@ _LONGEST_STEP = 0.5  # radians, or in the logarithm of the focal length
 _UNDETERMINED_PX = 1e6
 # Errors that return also go together between points, in ways that residuals cannot show. This much
 # of the worst case is allowed for: it is what keeps real recordings inside their stated regions.
-_TOGETHER = 0.6
-
-
-class Views:
-    """Sightings stacked for arithmetic. Several solvers may share one."""
-
-    def __init__(self, sightings: Sequence[Sighting], parts: Parts) -> None:
-        def stacked(name: str) -> Array:
-            return np.concatenate([getattr(sighting, name) for sighting in sightings])
-
-        self.sightings, self.parts, self.pixel = sightings, parts, sightings[0].pixel
-        self.counts = np.array([len(sighting) for sighting in sightings])
-        self.starts = np.cumsum(self.counts) - self.counts
-        self.of = np.repeat(np.arange(len(sightings)), self.counts)
-        xyz, slots = stacked("xyz"), parts.slots(stacked("parts"))
-        variances = np.linalg.eigvalsh(np.cov(xyz.T))
-        self.flat = bool(variances[0] < NEARLY_FLAT**2 * variances[2])
-        self.xyz = xyz - np.array([sighting.origin for sighting in sightings])[self.of]
-        self.uv, self.sweep = stacked("uv"), stacked("sweep")
-        speeds = np.array([sighting.speed_sigma for sighting in sightings])
-        self.unsure_sweep = stacked("delays") * speeds[self.of]
-        self.points = np.unique(stacked("keys"), return_inverse=True)[1]
-        self.mounting = Mounting(parts, xyz, slots) if len(parts) else None
-        self.layout = Layout(self.of, slots, len(parts))
-        # A keyframe is a mean of frames, so it may be that much steadier than any one.
-        self.least_variances = [noise.least_variance(n, self.pixel) / 4 for n in self.counts]
-        self.freedom = 2.0 * self.counts - 6
-
-    def sums(self, values: Array) -> Array:
-        return np.add.reduceat(values, self.starts)
-
-    @cached_property
-    def shapes(self) -> Array:
-        """(N, 10): each view's smooth shapes, orthonormal; zero for a view too small for any."""
-        shapes = np.zeros((len(self.uv), 10))
-        for start, sighting in zip(self.starts, self.sightings):
-            if len(sighting) >= 8:
-                shapes[start : start + len(sighting), : 10 if len(sighting) >= 24 else 6] = (
-                    sighting.smooth_shapes
-                )
-        return shapes
-
-
-class Correlation(NamedTuple):
-    """A view of n points counts for `repeats * (1 + shared * n)` times less than if independent.
-
-    `shared` is for errors that go together within a view, `repeats` for those that return at the
-    same point in other views.
-    """
-
-    shared: float = 0.0
-    repeats: float = 1.0
-
-    def factors(self, counts: Array) -> Array:
-        return self.repeats * (1 + self.shared * counts)
+_TOGETHER = 0.45
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +34,7 @@ class Solution:
         errors: (N, 2) every view's residuals in turn, in pixels.
         variances: (K,) of each view's pixel coordinates.
         strain: the chi-square by which the model departs from its prior.
+        wobble_s: the readout time that views of unknown motion show; infinite if they are few.
     """
 
     model: Model
@@ -106,6 +50,7 @@ class Solution:
     counts: Array
     correlation: Correlation
     strain: float
+    wobble_s: float
 
     def cost(self, correlation: Correlation) -> float:
         """A chi-square, up to a constant, that compares solutions of the same views."""
@@ -150,11 +95,8 @@ class Solver:
         self._mean, self._restraint, self._free = prior.on(model.parts)
         self._now = self._base = _State(model, poses, np.zeros((len(views.counts), 3)))
         self._correlation = correlation or Correlation()
-        self._sway = (
-            views.unsure_sweep
-            * math.hypot(model.readout_s, unsure_readout_s)
-            / model.lens.K.item(0)
-        )
+        self._readout_scale_s = math.hypot(model.readout_s, unsure_readout_s)
+        self._sway = views.unsure_sweep * self._readout_scale_s / model.lens.K.item(0)
         self._damping, self._base_cost, self._absorbed = 0.0, math.inf, 0.0
         self._weights, self._measured = np.ones(len(views.uv)), 0
         self._variances: Array | None = None
@@ -226,7 +168,16 @@ class Solver:
             counts=self.views.counts,
             correlation=self._correlation,
             strain=self._strain(state),
+            wobble_s=self._wobble_s(equations, state.sways),
         )
+
+    def _wobble_s(self, equations: Equations, sways: Array) -> float:
+        """Photographs cannot give a readout time, but they can show that it does not matter."""
+        blind = self.views.sums(np.abs(self.views.sweep).sum(axis=1)) == 0
+        if np.count_nonzero(blind) < 3:
+            return math.inf
+        seen, told = float((sways[blind] ** 2).sum()), float(equations.sways_told()[blind].sum())
+        return self._readout_scale_s * math.sqrt((seen + 2) / (told + 2))
 
     def _spread(self, equations: Equations) -> Array:
         """The covariance of the views' gradient, given that part of each point's error repeats.
@@ -325,9 +276,7 @@ class Solver:
         """Measure it from the residuals. Returns whether it changed enough to solve again."""
         views, was = self.views, self._correlation
         scaled = self._rows[:, :, RESIDUAL] * np.sqrt(self._robust)[:, None]
-        self._correlation = Correlation(
-            _shared(views, scaled, self._absorbed), _repeats(views.points, scaled)
-        )
+        self._correlation = Correlation.of(views, scaled, self._absorbed)
         typical = views.counts.mean()
         change = float(self._correlation.factors(typical) / was.factors(typical))
         self._measured += 1
@@ -335,30 +284,3 @@ class Solver:
         if not again:
             self._grams, self._weights = self._grams / change, self._weights / change
         return again
-
-
-def _shared(views: Views, scaled: Array, absorbed: float) -> float:
-    """Correlation.shared, from residuals that have been scaled to a variance of 1."""
-    large = views.counts >= 8
-    if not large.any():
-        return 0.0
-    counts = views.counts[large]
-    shapes = np.where(counts >= 24, 20, 12).sum()
-    smooth = float((views.sums(views.shapes[:, :, None] * scaled[:, None]) ** 2).sum())
-    total = float(views.sums((scaled**2).sum(axis=1))[large].sum())
-    rough = max(total - smooth, 1e-9) / (2 * counts.sum() - shapes)
-    freedom, typical = max(shapes - 6 * len(counts) - absorbed, 0.0), counts.mean()
-    unmeasured = rough * (1 + (typical / noise.INDEPENDENT_POINTS - 1) / noise.REDNESS)
-    smooth = (smooth * min(freedom, 1.0) + 2 * unmeasured) / (freedom + 2)
-    shared = noise.excess(smooth, rough, freedom) if freedom > 3 else max(smooth - rough, 0.0)
-    own = max(total / (2 * counts.sum() - 6 * len(counts)), rough)
-    # A lens can bend to hide the warp of a plane that has been seen only a few times.
-    hidden = views.flat * min(4 / (len(counts) + 1), 1) ** 2 / noise.INDEPENDENT_POINTS
-    return max(((rough + noise.REDNESS * shared) / own - 1) / typical, hidden)
-
-
-def _repeats(points: Array, scaled: Array) -> float:
-    """Correlation.repeats: errors that return at a point add up, where others cancel."""
-    sums = np.array([np.bincount(points, column) for column in scaled.T])
-    ratio = float((sums**2).sum() / max((scaled**2).sum(), 1e-9))
-    return max(ratio - 1.5 * math.sqrt(1 / sums.shape[1]), 1.0)

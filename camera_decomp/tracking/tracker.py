@@ -17,10 +17,10 @@ from ..geometry.rotations import quaternion_xyzw, rotation_from_xyzw
 from ..geometry.view import View, flatness
 from . import calibrated
 from .estimate import Estimate, from_resection
+from .estimator import Estimator
 from .fit import FEWEST_POINTS
 from .roster import MOST_IN_VIEW, nearest_parts
 from .search import NO_FIT
-from .session import Session
 from .status import LensStatus, TargetStatus
 
 INTRINSICS_MODES = ("auto", "learned", "per_frame")
@@ -78,7 +78,7 @@ class Tracker:
 
     def reset(self) -> None:
         """Forget all that was learned."""
-        self._session: Session | None = None
+        self._estimator: Estimator | None = None
         self._lens: Lens | None = None
         self._implausible: str | None = None
         self._optical_from_rectified = None
@@ -145,10 +145,10 @@ class Tracker:
         return view, ids, stated
 
     def _with_model(self, view: View, ids: Array, sigmas: Array | None, stamp: float) -> Estimate:
-        session = self._session or self._new_session(view)
+        estimator = self._estimator or self._new_estimator(view)
         try:
             with np.errstate(all="ignore"):
-                return session.update(
+                return estimator.update(
                     view, ids, sigmas, stamp, self.part_count, self.max_relative_sigma
                 )
         except NO_FIT as error:
@@ -158,18 +158,18 @@ class Tracker:
             ) from None
         finally:
             # With no image size, the first view sets the scale of things, so it must be a real one.
-            self._session = session if session.has_seen else self._session
+            self._estimator = estimator if estimator.has_seen else self._estimator
 
-    def _new_session(self, view: View) -> Session:
+    def _new_estimator(self, view: View) -> Estimator:
         readout_s = None
         if self._learn_shutter and self._image_size is not None:
             saved = self._given.readout_s if self._given and self._lens is not None else None
             readout_s = saved or 0.0
         hold = self.hold_lens and self._lens is not None
         trusted = hold or self._implausible is None
-        session = Session(self._image_size, view, self._lens, trusted, readout_s)
-        session.hold = hold
-        return session
+        estimator = Estimator(self._image_size, view, self._lens, trusted, readout_s)
+        estimator.hold = hold
+        return estimator
 
     @property
     def image_size(self) -> tuple[int, int] | None:
@@ -186,9 +186,9 @@ class Tracker:
 
     @property
     def _calibrated(self) -> bool:
-        if self._session is None:
+        if self._estimator is None:
             return self._lens is not None and self._implausible is None
-        return self._session.learner.calibrated
+        return self._estimator.learner.calibrated
 
     @property
     def lens_status(self) -> LensStatus:
@@ -205,19 +205,21 @@ class Tracker:
             problem = f"the calibration is implausible: {self._implausible}"
         elif self._lens is not None and not self._calibrated:
             problem = "the calibration no longer fits what is seen (zoom, focus or image size?)"
-        if self._session is None:
+        if self._estimator is None:
             return LensStatus("calibration" if self._calibrated else "learned", problem)
-        return self._session.lens_status._replace(problem=problem)
+        return self._estimator.lens_status._replace(problem=problem)
 
     @property
     def target_status(self) -> TargetStatus:
         """What has been learned of the target and the shutter."""
-        return TargetStatus() if self._session is None else self._session.target_status
+        return TargetStatus() if self._estimator is None else self._estimator.target_status
 
     def measure(self, part: int, xyz: ArrayLike) -> tuple[Array, float, float] | None:
         """Where a part's drawn points (N, 3) really are, then the sigmas of its position and of
         its angle on each axis. None for a part of which nothing has been learned."""
-        return self._session and self._session.measure(part, as_floats(xyz, "xyz").reshape(-1, 3))
+        if self._estimator is None:
+            return None
+        return self._estimator.measure(part, as_floats(xyz, "xyz").reshape(-1, 3))
 
     def calibration(self) -> Calibration:
         """The intrinsics in use, fit to be saved. Raises CalibrationError until there are any."""
@@ -225,7 +227,7 @@ class Tracker:
         if self._given is not None and self._calibrated:
             return replace(self._given, readout_s=readout_s) if readout_s else self._given
         focal_sigma = self.lens_status.focal_sigma
-        if self._session is None or focal_sigma is None or focal_sigma > _SAVED_FOCAL:
+        if self._estimator is None or focal_sigma is None or focal_sigma > _SAVED_FOCAL:
             raise CalibrationError(
                 "no lens has been learned yet: show the camera the target from a few sides "
                 "(and do not use per_frame, which learns nothing)"
@@ -234,7 +236,7 @@ class Tracker:
             raise CalibrationError(
                 "the image size is not known: publish camera_info, or pass image_size"
             )
-        lens = self._session.learner.belief.model.lens
+        lens = self._estimator.learner.belief.model.lens
         if lens.K[1, 1] < 0:
             raise CalibrationError(
                 "the image or the world is mirrored, which a calibration cannot hold: "

@@ -1,5 +1,6 @@
 """The real recordings in ../shared/real: their frames, their reference poses and their lenses."""
 
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -23,6 +24,7 @@ class Source(NamedTuple):
     kind: str = "board"
     lens: str = ""
     poses: str = ""
+    focal_px: float = 0.0  # the reference's, where it has no lens file
 
 
 def _derived(folder: str, *names: str) -> list[str]:
@@ -43,9 +45,9 @@ def _tagslam(number: int, size: tuple[int, int]) -> Source:
     return Source(corners, size, "tags", lens)
 
 
-def _cube(camera: str) -> Source:
+def _cube(camera: str, focal_px: float) -> Source:
     corners, poses = _derived("pycamset-cube", f"corners_{camera}.csv", f"truth_rig_{camera}.tum")
-    return Source(corners, (1920, 1080), "cube", poses=poses)
+    return Source(corners, (1920, 1080), "cube", poses=poses, focal_px=focal_px)
 
 
 def _survey(folder: str, size: tuple[int, int]) -> Source:
@@ -64,8 +66,8 @@ SOURCES = {
     "gopro-chessboard": Source("gopro-chessboard/derived/corners.csv", (1280, 960), "fisheye"),
     "babelcalib box": _babelcalib("ov_cube"),
     "babelcalib plane": _babelcalib("ov_plane"),
-    "pycamset cam0": _cube("cam0"),
-    "pycamset cam2": _cube("cam2"),
+    "pycamset cam0": _cube("cam0", 4995),
+    "pycamset cam2": _cube("cam2", 5041),
     "pytagmapper-table": _survey("pytagmapper-table", (1920, 1080)),
     "arslam-room": _survey("arslam-room", (1020, 768)),
     "tagslam 1": _tagslam(1, (1280, 1024)),
@@ -132,14 +134,16 @@ def opencv_calibration(views: list, source: Source) -> Calibration:
         xyz, uv = ([points[None].astype(float) for points in each] for each in (xyz, uv))
         _, K, D, *_ = cv2.fisheye.calibrate(xyz, uv, source.size, K, np.zeros(4), flags=flags)
         return Calibration(source.size, K, D, "equidistant")
-    flags = cv2.CALIB_USE_INTRINSIC_GUESS * (source.kind == "cube")
+    flags = cv2.CALIB_USE_INTRINSIC_GUESS * any(points[:, 2].any() for points in xyz)
     _, K, D, *_ = cv2.calibrateCamera(xyz, uv, source.size, K, np.zeros(5), flags=flags)
     return Calibration(source.size, K, D)
 
 
 def opencv_center(xyz: np.ndarray, uv: np.ndarray, calibration: Calibration) -> np.ndarray | None:
-    """SQPnP, then least squares in the image, under a known lens. None where the points disagree, as they do
-    when a tag is misread: least squares is then no reference."""
+    """SQPnP, then least squares in the image, under a known lens.
+
+    None where the points disagree, as when a tag is misread: least squares is then no reference.
+    """
     K, D, fisheye = calibration.K, calibration.D, calibration.model == "equidistant"
     ideal = cv2.fisheye.undistortPoints(uv[:, None], K, D, P=K) if fisheye else uv
     _, turn, shift = cv2.solvePnP(xyz, ideal, K, None if fisheye else D, flags=cv2.SOLVEPNP_SQPNP)
@@ -155,16 +159,28 @@ def opencv_center(xyz: np.ndarray, uv: np.ndarray, calibration: Calibration) -> 
 
 
 class Run(NamedTuple):
-    """`rows` has one for each pose with a reference: frame, error, sigma, chi-square, range, rms."""
+    """`rows`, for the poses with a reference: frame, error, sigma, chi-square, range, rms."""
 
     tracker: Tracker
     views: int
     rows: np.ndarray
+    focal_px: float
 
     @property
     def gross(self) -> np.ndarray:
         _, error, _, chi_square, distance, _ = self.rows.T
         return (chi_square > GROSS_SIGMAS**2) & (error > GROSS_SHARE * distance)
+
+
+def is_judged(source: Source, frame: Frame) -> bool:
+    """Not a frame of one tag, whose reference may itself be flipped."""
+    return frame.center is not None and (source.kind != "tags" or len(frame.xyz) > 4)
+
+
+def focal_error(name: str, run: Run) -> float:
+    """Of the last focal length, as a share of the reference's."""
+    source, calibration, _ = load(name)
+    return run.focal_px / (source.focal_px or calibration.K[0, 0]) - 1
 
 
 def run(name: str, calibrated: bool = False, shuffle: int | None = None) -> Run:
@@ -174,19 +190,22 @@ def run(name: str, calibrated: bool = False, shuffle: int | None = None) -> Run:
         frames = [frames[n] for n in np.random.default_rng(shuffle).permutation(len(frames))]
     tracker, rows, views = Tracker(source.size, calibration if calibrated else None), [], 0
     tracker.part_count = 6 * (source.kind == "cube")  # as `track` learns from the target's file
+    focal_px = np.nan
     for count, frame in enumerate(frames):
-        # One tag's reference may itself be flipped.
-        judged = frame.center is not None and (source.kind != "tags" or len(frame.xyz) > 4)
+        judged = is_judged(source, frame)
         views += judged
         stamp = frame.number / 20 if source.kind == "tags" else count
         try:
             estimate = tracker.update(frame.xyz, frame.uv, stamp, parts=frame.parts)
         except CameraDecompError:
             continue
+        focal_px = estimate.camera.K[0, 0]
         if judged and not estimate.withheld:
             error = estimate.camera.center - frame.center
             chi_square = error @ np.linalg.solve(estimate.covariance[:3, :3], error)
             distance = np.linalg.norm(frame.center - frame.xyz.mean(axis=0))
             sizes = np.linalg.norm(error), estimate.position_sigma
             rows.append([frame.number, *sizes, chi_square, distance, estimate.rms])
-    return Run(tracker, views, np.reshape(rows, (-1, 6)))
+    with suppress(CameraDecompError):
+        focal_px = tracker.calibration().K[0, 0]
+    return Run(tracker, views, np.reshape(rows, (-1, 6)), focal_px)

@@ -29,7 +29,7 @@ _KNOWN_READOUT_S = 0.003
 _MISFIT_PX, _MISFIT_FACTOR = 1.5, 4.0  # a residual this large, and this far from independent
 
 
-class Session:
+class Estimator:
     """`first` is the first view; the other arguments are Learner's."""
 
     def __init__(
@@ -158,4 +158,6 @@ class Session:
             return status.measured(
                 model, model.parts.each[slot], model.terms[slot], covariance, xyz
             )
-        return resting and status.measured(model, resting, resting.mean, resting.covariance, xyz)
+        if resting is None:
+            return None
+        return status.measured(model, resting, resting.mean, resting.covariance, xyz)
