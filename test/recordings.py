@@ -106,15 +106,18 @@ def load(name: str) -> Recording:
         centers = {int(row[0]): row[1:4] for row in np.loadtxt(REAL / source.poses)}
     else:
         centers = {n: opencv_center(*view, calibration) for n, view in zip(numbers, views)}
+    tags = {}
     frames = [
-        Frame(number, xyz, uv, _parts(source.kind, xyz), centers.get(number))
+        Frame(number, xyz, uv, _parts(source.kind, xyz, tags), centers.get(number))
         for number, (xyz, uv) in zip(numbers, views)
     ]
     return Recording(source, calibration, frames)
 
 
-def _parts(kind: str, xyz: np.ndarray) -> np.ndarray | None:
-    """A cube's faces are its parts. Every other target is taken as it is described."""
+def _parts(kind: str, xyz: np.ndarray, tags: dict) -> np.ndarray | None:
+    """As a detector gives them: a cube's faces, and tags. `tags` numbers those met so far."""
+    if kind in ("tags", "markers"):
+        return np.repeat([tags.setdefault(tuple(first), len(tags)) for first in xyz[::4]], 4)
     if kind != "cube":
         return None
     axis = np.abs(xyz).argmax(axis=1)

@@ -40,9 +40,9 @@ def test_a_paper_cube_is_tracked_from_its_drawing():
     assert not any(run.gross.any() for run in runs)
 
 
-@pytest.mark.parametrize("name, calibrated", [("tagslam 1", False), ("tagslam 13", True)])
-def test_a_fixed_lens_among_tags_never_changes(name, calibrated):
-    run = recordings.run(name, calibrated)
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_a_fixed_lens_among_tags_never_changes(calibrated):
+    run = recordings.run(name := "tagslam 1", calibrated)
     assert run.tracker.lens_status.changes == 0 and run.tracker.lens_status.problem is None
     assert not run.gross.any() and np.mean(run.rows[:, 3] < INSIDE_95) >= 0.85
     assert abs(recordings.focal_error(name, run)) < 0.01

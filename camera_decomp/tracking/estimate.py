@@ -17,7 +17,7 @@ from .changes import SKEWED, SPARSE
 from .flips import MAY_FLIP, Flips
 from .hunt import Finding
 from .model import CAMERA, Pose
-from .noise import INDEPENDENT_POINTS, least_variance
+from .noise import INDEPENDENT_POINTS, tag_variance
 from .parts import TERMS
 from .skew import measure_skew
 from .status import TargetStatus
@@ -25,6 +25,7 @@ from .status import TargetStatus
 _UNKNOWN_FOCAL = 0.25
 _LOOSE_FLAT_FOCAL = 0.08  # a flat view's errors stop being linear sooner
 _ZOOM_PER_GAIN, _MOST_ZOOM = 0.003, 0.05
+_TAG_FOCAL = 0.002  # tags that are all seen a little too large teach a lens no better than this
 _UNUSUAL = 9.0  # times the usual variance
 _DOUBTS = {
     "zoom": "this frame does not fit the lens, as after a zoom or a refocus",
@@ -84,6 +85,7 @@ class Report:
             fit, self._other = found.plain, found.fit
         self.fit, self._rival, self._thickness = flips.settle(fit, found.gate)
         self._focal_sigma = math.sqrt(abs(self.fit.covariance.item(0)))
+        self._of_tags = self.fit.count <= 4 * len(self.fit.model.parts)
         self._believed_sigma = self.fit.problem.belief.focal_sigma
 
     def estimate(
@@ -143,13 +145,15 @@ class Report:
         """What a pixel coordinate counts for in this frame's covariance."""
         fit = self.fit
         variance = max(fit.variances.effective, self._near_miss_variance)
-        if fit.count <= 4 * len(fit.model.parts):  # the four corners of a tag err together
-            return max(variance, least_variance(2 * math.sqrt(fit.count), self._view.pixel))
+        if self._of_tags:
+            return max(variance, tag_variance(fit.count, self._view.pixel))
         return variance
 
     def _covariance(self, camera: Camera, drift: float, world: tuple[float, float]) -> Array:
         fit, (R, t) = self.fit, self.fit.pose
         local = fit.pose_covariance(self._variance)
+        if self._of_tags and self._calibration is None:
+            drift = math.hypot(drift, _TAG_FOCAL)
         if drift:
             zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
             local += np.outer(zoomed, zoomed)

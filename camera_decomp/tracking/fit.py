@@ -22,10 +22,17 @@ _CUT = 20.0  # squared error in variances; loses one right match in 22,000
 _LONGEST_STEP = 0.3  # radians, or a share of the range or of the focal length
 _TRUSTED_STEP = 0.02
 _MOST_STEPS = 40
+_MANY_UNKNOWNS = 60
 
 
 def kept(information: Array, covariance: Array) -> Array:
     """The share of a prior's `covariance` that is left once a view's `information` is heard."""
+    if len(covariance) > _MANY_UNKNOWNS:  # tags have no bow, so a third of their terms are held
+        free = np.flatnonzero(covariance.diagonal())
+        pulls = information[:, free] @ covariance[np.ix_(free, free)]
+        result, inner = np.eye(len(covariance)), np.linalg.inv(np.eye(len(free)) + pulls[free])
+        result[:, free] -= pulls @ inner
+        return result
     system = information @ covariance
     system.ravel()[:: len(system) + 1] += 1.0
     done, result = cv2.invert(system) if len(system) < 24 else (False, system)

@@ -16,6 +16,7 @@ from .search import NO_FIT
 
 MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well
 _RULED_OUT, _FRAMES_RULED_OUT = 60.0, 8  # a chi-square, and how long a moving camera leaves it so
+_WIDE = 0.2  # the points' RMS radius, as a share of the range
 _SCATTER = cv2.COVAR_NORMAL | cv2.COVAR_ROWS
 
 
@@ -30,25 +31,22 @@ class Flips:
     """Remembers a rival that was ruled out, for as long as the view stays nearly the same."""
 
     def __init__(self) -> None:
-        self._ruled_out: tuple[bytes, Array, float] | None = None
+        self._ruled_out: tuple[set[float], Array, float] | None = None
         self._frames = 0
 
     def settle(self, fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
         """The better and the worse of a view's two poses, and the view's flatness."""
         self._frames += 1
+        keys = fit.problem.sighting.keys
         if self._ruled_out is not None and self._frames < _FRAMES_RULED_OUT:
             points, R, thickness = self._ruled_out
             turned = np.vdot(R, fit.pose.R) < 1 + 2 * math.cos(0.06)
-            if not turned and points == fit.problem.sighting.keys[fit.inliers].tobytes():
+            if not turned and len(points ^ set(keys[fit.inliers].tolist())) < len(points) / 5:
                 return fit, None, thickness
         fit, rival, thickness = _settle(fit, gate)
         self._ruled_out, self._frames = None, 0
         if rival is not None and rival.excess > _RULED_OUT:
-            self._ruled_out = (
-                fit.problem.sighting.keys[fit.inliers].tobytes(),
-                fit.pose.R,
-                thickness,
-            )
+            self._ruled_out = set(keys[fit.inliers].tolist()), fit.pose.R, thickness
         return fit, rival, thickness
 
 
@@ -62,7 +60,9 @@ def _settle(fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
     if least > MAY_FLIP**2 * (a + d + f) ** 3:  # a bound on the flatness, far quicker than it is
         return fit, None, math.sqrt(least / (a + d + f) ** 3)
     thickness, normal = flatness(xyz)
-    if thickness < MAY_FLIP:
+    # Perspective tells the two apart at once where many points span a wide angle.
+    wide = len(xyz) >= 24 and xyz.var(axis=0).sum() > (_WIDE * np.linalg.norm(fit.pose.t)) ** 2
+    if thickness < MAY_FLIP and not (wide and fit.squared_error < fit.count * (gate / 4) ** 2):
         with suppress(*NO_FIT):
             start = _flipped(fit.pose, xyz.mean(axis=0), normal)
             other = adjust(problem, start, fit.inliers, gate, fit.pull, rough=True)

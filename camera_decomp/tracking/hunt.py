@@ -102,6 +102,8 @@ class Hunt:
 
     def could_explain(self, count: int) -> bool:
         """Whether any camera is in sight that would fit clearly more points than `count`."""
+        if 1.1 * count + 1 > len(self.view.xyz):
+            return False
         rough = self._sample(self.problem.belief, 1.0, _ROUGH)
         most = 0 if rough is None else int(rough[1].sum())
         if self.free is not None:

@@ -89,12 +89,14 @@ class Locator:
                 return Finding(fit, found.gate, examined.cause, found.fit)
         return Finding(found.fit, found.gate, examined=examined)
 
-    def _is_poor(self, fit: Fit) -> bool:
-        """Whether a part is lost, or the residual is too large for a linear test to be trusted."""
+    def _is_rough(self, fit: Fit) -> bool:
+        """Whether the residual is too large for a linear test to be trusted."""
         usual = self.noise.variances(fit.count, fit.problem.sighting.pixel).effective
-        if fit.squared_error > GROSS * usual * fit.count:
-            return True
-        return fit.count < len(fit.inliers) and self._share > 0.8 and bool(_lost_parts(fit))
+        return fit.squared_error > GROSS * usual * fit.count
+
+    def _is_poor(self, fit: Fit) -> bool:
+        lost = fit.count < len(fit.inliers) and self._share > 0.8 and bool(_lost_parts(fit))
+        return lost or self._is_rough(fit)
 
     def _rescue(self, hunt: Hunt, plain: Finding | None) -> Finding:
         """The frame fits far worse than is usual, or not at all: does some change explain it?"""
@@ -105,7 +107,7 @@ class Locator:
             trials += [(cause, _freed(belief, cause), None) for cause in lost]
         count = 0 if plain is None else plain.fit.count
         loose = plain is not None and belief.focal_sigma > LOOSE
-        if loose or count > 0.9 * len(hunt.view.xyz) or hunt.could_explain(count):
+        if loose or (plain is not None and self._is_rough(plain.fit)) or hunt.could_explain(count):
             trials += [(cause, _freed(belief, cause), None) for cause in (ZOOM, SKEWED)]
             trials += [(NEW_LENS, *new) for new in self._new_lenses(belief, hunt.free)]
         best, least = plain, np.inf

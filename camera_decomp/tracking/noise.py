@@ -25,6 +25,11 @@ def least_variance(count: float, pixel: float) -> float:
     return (pixel * max(1.2 / count, 0.01)) ** 2
 
 
+def tag_variance(count: int, pixel: float) -> float:
+    """The least for `count` corners of tags: the four of each err together."""
+    return least_variance(2 * math.sqrt(count), pixel)
+
+
 def smooth_shapes(uv: Array) -> Array:
     """(N, M): polynomials over the image, as many as N points can tell from noise."""
     if len(uv) < 8:

@@ -62,7 +62,7 @@ class Review:
     ) -> None:
         self.keyframes, self._given = keyframes, given
         self.best: Solution | None = None
-        self._views = Views([key.sighting for key in keyframes], model.parts)
+        self._views = Views([key.sighting for key in keyframes], model.parts, wary=True)
         self._frames = sum(key.frames for key in keyframes)
         poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
         self._queue = deque([_Start("on", model, poses, prior)])

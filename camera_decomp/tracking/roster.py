@@ -9,7 +9,7 @@ from .belief import Belief, block
 from .parts import Part, Parts, default_sigmas
 from .sighting import Sighting
 
-MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 24, 48, 2048
+MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 16, 32, 2048
 _FRAMES_ASTRAY = 10
 
 

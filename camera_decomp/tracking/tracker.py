@@ -25,7 +25,7 @@ from .status import LensStatus, TargetStatus
 
 INTRINSICS_MODES = ("auto", "learned", "per_frame")
 MAX_RELATIVE_SIGMA = 0.1
-_SAVED_FOCAL = 0.03  # the most relative sigma that a focal length may have, to be saved
+_SAVED_FOCAL = 0.08  # the most relative sigma that a focal length may have, to be saved
 
 
 class Tracker:

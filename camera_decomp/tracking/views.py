@@ -16,9 +16,13 @@ from .sighting import Sighting
 
 
 class Views:
-    """Several solvers may share one."""
+    """Several solvers may share one.
 
-    def __init__(self, sightings: Sequence[Sighting], parts: Parts) -> None:
+    A detector sees a small tag a little too large or too small, alike in view after view, and a tag
+    that is free to move hides that. `wary` allows for it, where few views have to be trusted.
+    """
+
+    def __init__(self, sightings: Sequence[Sighting], parts: Parts, wary: bool = False) -> None:
         def stacked(name: str) -> Array:
             return np.concatenate([getattr(sighting, name) for sighting in sightings])
 
@@ -38,6 +42,9 @@ class Views:
         self.layout = Layout(self.of, slots, len(parts))
         # A keyframe is a mean of frames, so it may be that much steadier than any one.
         self.least_variances = [noise.least_variance(n, self.pixel) / 4 for n in self.counts]
+        self.of_tags = wary and 0 < len(parts) and max(len(p.points) for p in parts.each) <= 4
+        if self.of_tags:
+            self.least_variances = [noise.tag_variance(n, self.pixel) for n in self.counts]
         self.freedom = 2.0 * self.counts - 6
 
     def sums(self, values: Array) -> Array:
@@ -68,7 +75,8 @@ class Correlation(NamedTuple):
     @classmethod
     def of(cls, views: Views, scaled: Array, absorbed: float) -> "Correlation":
         """From residuals (N, 2) scaled to a variance of 1, once `absorbed` unknowns are fitted."""
-        return cls(_shared(views, scaled, absorbed), _repeats(views.points, scaled))
+        hidden = math.sqrt(len(views.points) / (views.points.max() + 1)) if views.of_tags else 1.0
+        return cls(_shared(views, scaled, absorbed), max(_repeats(views.points, scaled), hidden))
 
     def factors(self, counts: Array) -> Array:
         return self.repeats * (1 + self.shared * counts)
