@@ -24,6 +24,7 @@ from .watch import Watch
 _YOUNG_FRAMES = 20  # until then, a frame that the model does not explain is the model's fault
 _WORK_PER_FRAME = 9000.0  # in Review.step_cost, for each thirtieth of a second between stamps
 _SETTLED_DOUBT = 2.0  # what was learned before a change is trusted this many times less
+_DOUBT_PUT_BACK = 0.25
 _KNOWN_FOCAL, _FINE_FOCAL = 0.02, 0.0007
 
 
@@ -127,7 +128,8 @@ class Learner:
             self.roster.loosen(cause.part, changes.knock(self.roster.active[cause.part]))
             self.knocked = [*self.knocked[-7:], cause.part] if established else self.knocked
         elif cause == SKEWED:
-            prior = self._freed(prior, cause)
+            extra = changes.freedom(self.belief, cause)[:CAMERA, :CAMERA]
+            prior = replace(prior, covariance=prior.covariance + extra)
         else:
             self.lens_changes += established and known
             if self.calibrated:
@@ -137,7 +139,7 @@ class Learner:
                 and (self._inherited or self.calibrated)
                 and lens.model == model.lens.model
             ):
-                prior = self._freed(prior, cause)
+                prior = replace(prior, covariance=prior.covariance + lenses.zoomed(model.lens, lens))
             else:
                 prior = prior.with_lens(found.prior or self._sensor.ordinary(lens, lens.model)[1])
                 self.frames, self._inherited = 0, False
@@ -146,19 +148,21 @@ class Learner:
         self._restart(model, prior)
         return True
 
-    def _freed(self, prior: Prior, cause: Cause) -> Prior:
-        extra = changes.freedom(self.belief, cause)[:CAMERA, :CAMERA]
-        return replace(prior, covariance=prior.covariance + extra)
+    def _settled(self, moving_on: bool = False) -> Prior:
+        """The belief as a prior, to stand for the keyframes; or the old prior, if it is too raw.
 
-    def _settled(self) -> Prior:
-        """The belief as a prior, to stand for the keyframes; or the old prior, if it is too raw."""
+        When `moving_on` through a map this happens again and again, on tags that come round again,
+        so some doubt is put back each time.
+        """
         belief, prior = self.belief, self._prior
         if self.young or belief.focal_sigma > _KNOWN_FOCAL:
             return prior
         self._inherited = True
-        self.roster.settle(belief, _SETTLED_DOUBT)
+        self.roster.settle(belief, _SETTLED_DOUBT, _DOUBT_PUT_BACK if moving_on else 1e-6)
         kept = _SETTLED_DOUBT * belief.covariance[:CAMERA, :CAMERA]
         kept += np.diag(prior.covariance.diagonal() * np.where(prior.held, 1.0, 1e-9))
+        if moving_on and not self.calibrated:
+            kept += _DOUBT_PUT_BACK * lenses.slack(belief.model.lens)
         return replace(prior, mean=belief.model.vector[:CAMERA], covariance=kept)
 
     def _restart(self, model: Model, prior: Prior) -> None:
@@ -174,7 +178,7 @@ class Learner:
 
     def _keep(self, keyframe: Keyframe, shown: Parts, urgent: bool) -> None:
         if self.roster.crowded_by(shown):
-            prior = self._settled()
+            prior = self._settled(moving_on=True)
             self.roster.rest_all_but(shown)
             self._restart(self.belief.model, prior)
         self._reviewed *= not urgent

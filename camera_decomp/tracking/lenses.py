@@ -99,3 +99,15 @@ def recast(lens: Lens, model: str, uv: Array) -> Lens:
 def slack(lens: Lens) -> Array:
     """The covariance within which two lenses are the same for any practical purpose."""
     return spread(lens, 0.004, 0.001, 0.004 * lens.K.item(0), 0.08)
+
+
+def zoomed(before: Lens, after: Lens) -> Array:
+    """How far a lens may have gone in a zoom that one frame puts at `after`.
+
+    The focal length may be anything. The rest moves with the size of the zoom, or as the frame says.
+    """
+    gap = after.terms - before.terms
+    size = 0.05 + abs(gap[0])
+    covariance = spread(before, 0.5, 0.0, 0.01 * size * before.K.item(0), 0.5 * size)
+    covariance[4:9, 4:9] += np.diag(gap[4:9] ** 2)
+    return covariance

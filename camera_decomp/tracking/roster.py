@@ -71,11 +71,13 @@ class Roster:
     def crowded_by(self, shown: Parts) -> bool:
         return len(self.active.keys() | set(shown.ids.tolist())) > MOST_ACTIVE
 
-    def settle(self, belief: Belief, doubt: float) -> None:
-        """Make what is believed of each part its prior, with `doubt` times the variance."""
+    def settle(self, belief: Belief, doubt: float, kept: float = 1e-6) -> None:
+        """Make what is believed of each part its prior, with `doubt` times the variance, and
+        the share `kept` of its drawing's."""
         for slot, part in enumerate(belief.model.parts.each):
             covariance = doubt * belief.covariance[block(slot), block(slot)]
-            covariance += 1e-6 * np.diag(part.covariance.diagonal())
+            drawn = Part.drawn(part.id, part.points, part.sigmas).covariance.diagonal()
+            covariance += kept * np.diag(drawn * (part.covariance.diagonal() > 0))
             self.active[part.id] = replace(
                 part, mean=belief.model.terms[slot].copy(), covariance=covariance, settled=True
             )

@@ -11,6 +11,7 @@ from ..geometry.lens import EQUIDISTANT
 from ..geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
 from .fit import Fit
 from .model import OWN, READOUT, SKEW
+from .noise import Residual
 
 SIGNIFICANT_SIGMAS = 3.0
 HARMLESS = math.radians(0.25)
@@ -51,7 +52,9 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     tolerance = 0.25 * problem.sighting.pixel
     try:
         free = dlt.refine(P, xyz, ideal + errors, tolerance, steps=8)
-        variance = fit.variances.effective
+        # Errors that go together are what delta is there to show, so they must not widen its sigma.
+        left = Residual(0.0, 0.0, free.squared_error, 2 * len(xyz) - 11)
+        variance = problem.noise.variances(len(xyz), problem.sighting.pixel, left).own
         sigma, by_model = _sigma(free, fit, rows, variance)
         if sigma > HARMLESS:
             # A weak fit that strays far enough to show skew also understates its own sigma.
