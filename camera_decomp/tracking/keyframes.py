@@ -13,7 +13,7 @@ from .sighting import Sighting
 MOST_KEYFRAMES = 48
 # Two views are nearly the same if one has slid by less than this share of the focal length, and
 # changed shape by less than this share of its size. Their mean is a true view to 0.01 px.
-SLIDE, RESHAPE = 0.04, 0.04
+SLIDE, RESHAPE = 0.025, 0.035
 _BETTER = 1.8  # how much more a view must be worth than the one that it replaces
 
 

@@ -25,7 +25,7 @@ _YOUNG_FRAMES = 20  # until then, a frame that the model does not explain is the
 _WORK_PER_FRAME = 9000.0  # in Review.step_cost, for each thirtieth of a second between stamps
 _SETTLED_DOUBT = 2.0  # what was learned before a change is trusted this many times less
 _DOUBT_PUT_BACK = 0.25
-_KNOWN_FOCAL, _FINE_FOCAL = 0.02, 0.0007
+_KNOWN_FOCAL, _FINE_FOCAL = 0.02, 0.0005
 
 
 class Learner:
@@ -139,7 +139,9 @@ class Learner:
                 and (self._inherited or self.calibrated)
                 and lens.model == model.lens.model
             ):
-                prior = replace(prior, covariance=prior.covariance + lenses.zoomed(model.lens, lens))
+                prior = replace(
+                    prior, covariance=prior.covariance + lenses.zoomed(model.lens, lens)
+                )
             else:
                 prior = prior.with_lens(found.prior or self._sensor.ordinary(lens, lens.model)[1])
                 self.frames, self._inherited = 0, False
