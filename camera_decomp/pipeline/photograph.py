@@ -16,7 +16,7 @@ from ..geometry.resection import noise_variance, resect_view
 from ..geometry.rotations import vector_from_rotation
 from ..geometry.view import View
 from ..tracking.estimate import Estimate
-from ..tracking.fit import FEWEST_POINTS
+from ..tracking.frame.fit import FEWEST_POINTS
 from ..tracking.tracker import Tracker
 
 _FEW = 7  # up to here, each point is left out in turn if they do not all agree

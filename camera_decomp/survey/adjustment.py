@@ -12,10 +12,11 @@ import numpy as np
 from ..geometry.arrays import Array, Mask
 from ..geometry.lens import Lens
 from ..geometry.rotations import rotations_from_vectors, vector_from_rotation
-from ..tracking.model import CAMERA, READOUT, Model, Pose, Prior
-from ..tracking.parts import TERMS, Part, Parts
-from ..tracking.sighting import Sighting
-from ..tracking.solver import Solver, Views
+from ..tracking.model.parts import TERMS, Part, Parts
+from ..tracking.model.sighting import Sighting
+from ..tracking.model.unknowns import CAMERA, READOUT, Model, Pose, Prior
+from ..tracking.solver.solver import Solver
+from ..tracking.solver.views import Views
 from .planar import aimed_at, unit
 from .sightings import Sightings
 

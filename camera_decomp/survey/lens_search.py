@@ -9,8 +9,8 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
-from ..tracking.lenses import Sensor, around, pinhole, spread
-from ..tracking.model import READOUT, Prior
+from ..tracking.model.lenses import Sensor, around, pinhole, spread
+from ..tracking.model.unknowns import READOUT, Prior
 from .mapping import Mapping, UnlinkedError
 from .sightings import Sightings
 

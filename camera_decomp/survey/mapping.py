@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry.arrays import Array, Mask
 from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
-from ..tracking.model import Prior
+from ..tracking.model.unknowns import Prior
 from . import anchoring, faults
 from .adjustment import Anchor, Fit, Scene, adjust, plausible
 from .identity import identify

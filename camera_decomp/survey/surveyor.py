@@ -10,8 +10,8 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.errors import CalibrationError, CameraDecompError, MalformedInputError
-from ..tracking import lenses
-from ..tracking.model import READOUT
+from ..tracking.model import lenses
+from ..tracking.model.unknowns import READOUT
 from ..vision.target import Marker, Placement, Target
 from . import anchoring
 from .adjustment import Fit

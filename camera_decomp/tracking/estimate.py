@@ -13,13 +13,13 @@ from ..geometry.lens import PLUMB_BOB, Lens
 from ..geometry.resection import FEWEST_POINTS, LOOSE_FOCAL, NEARLY_FLAT, Resection
 from ..geometry.rotations import cross_matrix, vector_from_rotation
 from ..geometry.view import View
-from .changes import SKEWED, SPARSE
-from .flips import MAY_FLIP, Flips
-from .hunt import Finding
-from .model import CAMERA, Pose
-from .noise import INDEPENDENT_POINTS, tag_variance
-from .parts import TERMS
-from .skew import measure_skew
+from .frame.changes import SKEWED, SPARSE
+from .frame.flips import MAY_FLIP, Flips
+from .frame.hunt import Finding
+from .frame.skew import measure_skew
+from .model.noise import INDEPENDENT_POINTS, tag_variance
+from .model.parts import TERMS
+from .model.unknowns import CAMERA, Pose
 from .status import TargetStatus
 
 _UNKNOWN_FOCAL = 0.25

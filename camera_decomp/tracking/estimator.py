@@ -10,18 +10,18 @@ from ..geometry.arrays import Array
 from ..geometry.lens import Lens
 from ..geometry.view import View
 from . import status
-from .belief import Belief, block
-from .changes import examine
 from .estimate import Estimate, Report
-from .flips import Flips
-from .hunt import Finding
-from .learner import Learner
-from .lenses import Sensor
-from .locator import Locator
-from .parts import Parts
-from .search import NO_FIT
-from .shutter import Motion
-from .sighting import Sighting
+from .frame.changes import examine
+from .frame.flips import Flips
+from .frame.hunt import Finding
+from .frame.locator import Locator
+from .frame.search import NO_FIT
+from .frame.shutter import Motion
+from .learning.learner import Learner
+from .model.belief import Belief, block
+from .model.lenses import Sensor
+from .model.parts import Parts
+from .model.sighting import Sighting
 from .status import LensStatus, TargetStatus
 
 _RECENT_S = 1.0

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import NamedTuple
 
-from .skew import SIGNIFICANT_SIGMAS
+from .frame.skew import SIGNIFICANT_SIGMAS
 from .status import LensStatus, TargetStatus
 
 _WELL_LEARNED = 0.01  # the focal length's relative sigma

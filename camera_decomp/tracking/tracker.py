@@ -15,12 +15,12 @@ from ..geometry.errors import CalibrationError, MalformedInputError, NoConsensus
 from ..geometry.lens import Lens
 from ..geometry.rotations import quaternion_xyzw, rotation_from_xyzw
 from ..geometry.view import View, flatness
-from . import calibrated
 from .estimate import Estimate, from_resection
 from .estimator import Estimator
-from .fit import FEWEST_POINTS
-from .roster import MOST_IN_VIEW, nearest_parts
-from .search import NO_FIT
+from .frame.fit import FEWEST_POINTS
+from .frame.search import NO_FIT
+from .learning import calibrated
+from .learning.roster import MOST_IN_VIEW, nearest_parts
 from .status import LensStatus, TargetStatus
 
 INTRINSICS_MODES = ("auto", "learned", "per_frame")

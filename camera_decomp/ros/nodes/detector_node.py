@@ -10,7 +10,7 @@ from ...geometry.errors import CameraDecompError
 from ...pipeline.captions import cure
 from ...pipeline.message_readers import frame_name, read_image, stamp_ns
 from ...pipeline.target_loader import load_target
-from ...tracking.fit import FEWEST_POINTS
+from ...tracking.frame.fit import FEWEST_POINTS
 from ...tracking.health import Level, Verdict
 from ...vision.detector import Detection, Detector
 from ...vision.target import corner_target

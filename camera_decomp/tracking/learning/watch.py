@@ -5,10 +5,10 @@ from collections import Counter, deque
 
 import numpy as np
 
-from ..geometry.arrays import Array, Mask
-from .belief import Belief
-from .changes import HINT, NEW_LENS, SPARSE, ZOOM, Cause, Evidence, Examination
-from .hunt import Finding
+from ...geometry.arrays import Array, Mask
+from ..frame.changes import HINT, NEW_LENS, SPARSE, ZOOM, Cause, Evidence, Examination
+from ..frame.hunt import Finding
+from ..model.belief import Belief
 
 _PATIENCE = 5  # frames that must agree
 NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..geometry.arrays import Array
-from ..geometry.rotations import vector_from_rotation
-from ..geometry.view import flatness
+from ...geometry.arrays import Array
+from ...geometry.rotations import vector_from_rotation
+from ...geometry.view import flatness
+from ..model.unknowns import Pose
 from .fit import Fit, adjust
-from .model import Pose
 from .search import NO_FIT
 
 MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well

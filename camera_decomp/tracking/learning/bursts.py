@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from .fit import Fit
+from ...geometry.arrays import Array
+from ..frame.fit import Fit
+from ..frame.shutter import LONGEST_GAP_S
+from ..model.parts import Parts
+from ..model.sighting import Sighting
 from .keyframes import MOST_KEYFRAMES, RESHAPE, SLIDE, Keyframe, Keyframes
-from .parts import Parts
-from .shutter import LONGEST_GAP_S
-from .sighting import Sighting
 
 _MOST_POINTS = 96
 _MOST_FRAMES = 32  # the errors that are left by then are mostly those that repeat

@@ -5,15 +5,15 @@ import math
 import cv2
 import numpy as np
 
-from ..geometry.arrays import Array, Mask
-from ..geometry.consensus import best_hypothesis
-from ..geometry.errors import NoConsensusError
-from ..geometry.lens import Lens
-from ..geometry.linear import solve
-from ..geometry.rotations import rotation_from_vector
-from ..geometry.view import View, median
+from ...geometry.arrays import Array, Mask
+from ...geometry.consensus import best_hypothesis
+from ...geometry.errors import NoConsensusError
+from ...geometry.lens import Lens
+from ...geometry.linear import solve
+from ...geometry.rotations import rotation_from_vector
+from ...geometry.view import View, median
+from ..model.unknowns import Pose
 from .fit import Fit, Problem
-from .model import Pose
 
 NO_FIT = (NoConsensusError, np.linalg.LinAlgError, OverflowError)
 FEWEST_TO_TRIM = 10  # below this, too few are left once the doubtful half is set aside

@@ -7,16 +7,16 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry.arrays import Array, Mask
-from ..geometry.errors import CameraDecompError
-from ..geometry.lens import EQUIDISTANT
-from ..geometry.resection import Resection, resect_view
-from ..geometry.view import View
+from ...geometry.arrays import Array, Mask
+from ...geometry.errors import CameraDecompError
+from ...geometry.lens import EQUIDISTANT
+from ...geometry.resection import Resection, resect_view
+from ...geometry.view import View
+from ..model.belief import Belief
+from ..model.unknowns import CAMERA, SKEW, Pose, Prior
 from . import search
-from .belief import Belief
 from .changes import Cause, Examination
 from .fit import Fit, Problem, adjust
-from .model import CAMERA, SKEW, Pose, Prior
 from .search import NO_FIT, by_chance, sample_pose, unlikelihood
 from .shutter import Motion
 

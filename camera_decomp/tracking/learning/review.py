@@ -7,18 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
-from ..geometry.rotations import rotation_from_vector
-from . import calibrated, lenses
-from .belief import Belief
+from ...geometry.arrays import Array
+from ...geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
+from ...geometry.rotations import rotation_from_vector
+from ..frame.search import NO_FIT
+from ..frame.skew import HARMLESS
+from ..model import lenses
+from ..model.belief import Belief
+from ..model.lenses import Sensor
+from ..model.unknowns import READOUT, SKEW, Model, Pose, Prior
+from ..solver.solver import Correlation, Solution, Solver, Views
+from . import calibrated
 from .calibrated import DIFFERENT
 from .keyframes import Keyframe
-from .lenses import Sensor
-from .model import READOUT, SKEW, Model, Pose, Prior
-from .search import NO_FIT
-from .skew import HARMLESS
-from .solver import Correlation, Solution, Solver, Views
 
 _SIGNIFICANT = {READOUT: 10.0, SKEW: 25.0}  # chi-squares of one degree of freedom
 _MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from ..geometry.resection import NEARLY_FLAT
-from . import noise
+from ...geometry.arrays import Array
+from ...geometry.resection import NEARLY_FLAT
+from ..model import noise
+from ..model.parts import Mounting, Parts
+from ..model.sighting import Sighting
 from .equations import Layout
-from .parts import Mounting, Parts
-from .sighting import Sighting
 
 
 class Views:

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from .model import Pose
-from .sighting import Sighting
+from ...geometry.arrays import Array
+from ..model.sighting import Sighting
+from ..model.unknowns import Pose
 
 MOST_KEYFRAMES = 48
 # Two views are nearly the same if one has slid by less than this share of the focal length, and

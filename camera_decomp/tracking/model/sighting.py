@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry.arrays import Array, Mask
-from .model import CAMERA, OWN, Model
+from ...geometry.arrays import Array, Mask
 from .noise import smooth_shapes
 from .parts import TERMS, point_keys
+from .unknowns import CAMERA, OWN, Model
 
 # The columns of `linearise`: the view's own unknowns, the camera's, the point's part's, residual.
 PART, RESIDUAL = OWN + CAMERA, OWN + CAMERA + TERMS

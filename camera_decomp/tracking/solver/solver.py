@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from . import noise
+from ...geometry.arrays import Array
+from ..model import noise
+from ..model.sighting import PART, RESIDUAL, linearise
+from ..model.unknowns import OWN, Model, Pose, Prior, scaled_inverse
 from .equations import Equations
-from .model import OWN, Model, Pose, Prior, scaled_inverse
-from .sighting import PART, RESIDUAL, linearise
 from .views import Correlation, Views
 
 _ROBUST = 12.0  # squared error, in variances, past which a point's pull weakens; 0.25% of good ones

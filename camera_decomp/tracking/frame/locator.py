@@ -6,22 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from ..geometry.consensus import no_consensus
-from ..geometry.lens import EQUIDISTANT, PLUMB_BOB
-from ..geometry.resection import Resection
-from ..geometry.view import View
+from ...geometry.arrays import Array
+from ...geometry.consensus import no_consensus
+from ...geometry.lens import EQUIDISTANT, PLUMB_BOB
+from ...geometry.resection import Resection
+from ...geometry.view import View
+from ..model.belief import Belief
+from ..model.lenses import Sensor
+from ..model.noise import Noise
+from ..model.sighting import Sighting
+from ..model.unknowns import LENS, READOUT, Pose, Prior
 from . import changes
-from .belief import Belief
 from .changes import NEW_LENS, SKEWED, ZOOM, Cause
 from .fit import Fit, Problem, adjust
 from .hunt import GROSS, LOOSE, Finding, Hunt, better
-from .lenses import Sensor
-from .model import LENS, READOUT, Pose, Prior
-from .noise import Noise
 from .search import NO_FIT, unlikelihood
 from .shutter import Motion
-from .sighting import Sighting
 
 _FISHEYE_PENALTY = 10.0
 # A wrong match may be anywhere in the image, and a knocked part is near its place in six ways.

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from . import lenses
-from .belief import Belief, block
+from ...geometry.arrays import Array
+from ..model import lenses
+from ..model.belief import Belief, block
+from ..model.noise import Residual
+from ..model.parts import TERMS, Part, default_sigmas
+from ..model.unknowns import CAMERA, OWN, SKEW
 from .fit import Fit, kept
-from .model import CAMERA, OWN, SKEW
-from .noise import Residual
-from .parts import TERMS, Part, default_sigmas
 
 SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause
 HINT = 10.0  # one that widens a frame's covariance, and no more

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.arrays import Array, Mask
-from .belief import Belief, block
-from .parts import Part, Parts, default_sigmas
-from .sighting import Sighting
+from ...geometry.arrays import Array, Mask
+from ..model.belief import Belief, block
+from ..model.parts import Part, Parts, default_sigmas
+from ..model.sighting import Sighting
 
 MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 16, 32, 2048
 _FRAMES_ASTRAY = 10

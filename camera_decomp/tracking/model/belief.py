@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from .model import CAMERA, READOUT, Model, Prior, scaled_inverse
+from ...geometry.arrays import Array
 from .parts import TERMS, Part, Parts
+from .unknowns import CAMERA, READOUT, Model, Prior, scaled_inverse
 
 
 @dataclass(frozen=True, eq=False)

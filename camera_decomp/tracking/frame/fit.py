@@ -6,15 +6,15 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from ..geometry.arrays import Array, Mask
-from ..geometry.consensus import no_consensus, require_consensus
-from ..geometry.linear import inverse
-from ..geometry.view import median
-from .belief import Belief
-from .model import CAMERA, OWN, READOUT, Model, Pose
-from .noise import Noise, Residual, Variances
-from .parts import TERMS, Mounting
-from .sighting import PART, RESIDUAL, Sighting, linearise
+from ...geometry.arrays import Array, Mask
+from ...geometry.consensus import no_consensus, require_consensus
+from ...geometry.linear import inverse
+from ...geometry.view import median
+from ..model.belief import Belief
+from ..model.noise import Noise, Residual, Variances
+from ..model.parts import TERMS, Mounting
+from ..model.sighting import PART, RESIDUAL, Sighting, linearise
+from ..model.unknowns import CAMERA, OWN, READOUT, Model, Pose
 
 FEWEST_POINTS = 4
 _ALWAYS_KEPT_PX = 1.0

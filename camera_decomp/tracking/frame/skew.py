@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry import dlt
-from ..geometry.arrays import Array
-from ..geometry.lens import EQUIDISTANT
-from ..geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
+from ...geometry import dlt
+from ...geometry.arrays import Array
+from ...geometry.lens import EQUIDISTANT
+from ...geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
+from ..model.noise import Residual
+from ..model.unknowns import OWN, READOUT, SKEW
 from .fit import Fit
-from .model import OWN, READOUT, SKEW
-from .noise import Residual
 
 SIGNIFICANT_SIGMAS = 3.0
 HARMLESS = math.radians(0.25)

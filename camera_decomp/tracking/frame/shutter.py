@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.arrays import Array, Mask
-from ..geometry.linear import solve
-from .sighting import Sighting
+from ...geometry.arrays import Array, Mask
+from ...geometry.linear import solve
+from ..model.sighting import Sighting
 
 LONGEST_GAP_S = 0.21  # a hand changes its course too much in any longer
 _LONGEST_JUMP = 0.25  # of the image's height

@@ -4,21 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..geometry.arrays import Array
-from ..geometry.lens import Lens
-from . import calibrated, changes, lenses
-from .belief import Belief
+from ...geometry.arrays import Array
+from ...geometry.lens import Lens
+from ..frame import changes
+from ..frame.changes import NEW_LENS, SKEWED, ZOOM, Cause
+from ..frame.hunt import Finding
+from ..model import lenses
+from ..model.belief import Belief
+from ..model.lenses import Sensor
+from ..model.parts import Parts
+from ..model.sighting import Sighting
+from ..model.unknowns import CAMERA, READOUT, SKEW, Model, Prior
+from ..solver.solver import Correlation, Solution
+from . import calibrated
 from .bursts import Bursts
-from .changes import NEW_LENS, SKEWED, ZOOM, Cause
-from .hunt import Finding
 from .keyframes import Keyframe, Keyframes
-from .lenses import Sensor
-from .model import CAMERA, READOUT, SKEW, Model, Prior
-from .parts import Parts
 from .review import Circumstances, Review, belief_of
 from .roster import Roster
-from .sighting import Sighting
-from .solver import Correlation, Solution
 from .watch import Watch
 
 _YOUNG_FRAMES = 20  # until then, a frame that the model does not explain is the model's fault

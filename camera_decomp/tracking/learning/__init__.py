@@ -1,0 +1,1 @@
+"""Keyframes, when they are solved, and what a change lets go of."""

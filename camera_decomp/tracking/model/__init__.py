@@ -1,0 +1,1 @@
+"""The lens, the shutter and the target, and what is believed of them."""

@@ -1,0 +1,1 @@
+"""Least squares over many views. The tracker and the survey share it."""
