@@ -1,6 +1,8 @@
 # With a ROS 2 distribution sourced, these use it. Otherwise they use .venv, with ROS 2 from PyPI.
 PYTHON ?= python3
 ARGS ?=
+BENCHMARKS = glued launched real survey targets tags clicks accuracy repeats detection faults \
+  speed scaling latency chain soak link
 
 # The ROS wheels set their library path once, and mark that in the environment.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
@@ -14,14 +16,14 @@ demo: env
 test: env
 	@PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(RUN) -m pytest $(ARGS)
 
-lint: .venv/tools
+lint: .venv/dev-installed
 	.venv/bin/ruff check .
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-bench: .venv/tools
+bench: .venv/dev-installed
 	@.venv/bin/python -m camera_decomp.ros.process.setup_wheels
-	@for name in $(or $(ARGS),speed scaling latency chain accuracy repeats detection faults soak link); do \
+	@for name in $(or $(ARGS),$(BENCHMARKS)); do \
 	  echo "## $$name"; OPENBLAS_NUM_THREADS=1 .venv/bin/python benchmarks/$$name.py || exit; done
 
 ifdef ROS_DISTRO
@@ -47,7 +49,7 @@ endif
 	@env -u ROS_DISTRO .venv/bin/python -m pip install --quiet --editable ".[ros,bags,test]"
 	@touch $@
 
-.venv/tools: .venv/installed
+.venv/dev-installed: .venv/installed
 	@env -u ROS_DISTRO .venv/bin/python -m pip install --quiet --editable ".[dev]"
 	@touch $@
 

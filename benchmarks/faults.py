@@ -4,13 +4,14 @@ import math
 from dataclasses import replace
 
 import numpy as np
-from accuracy import POINTS, raised, step
+from accuracy import POINTS, raised
 from scenes import RATE_HZ, hand_held, pose_error, rms, table
 
 from camera_decomp import Tracker, resect
 from camera_decomp.geometry.rotations import look_at, rotation_from_vector
 
 SEEDS, LEARNING, FRAMES = range(4), 150, 150
+FACES = np.arange(len(POINTS)) // 16
 
 
 class Turning:
@@ -29,11 +30,12 @@ class Turning:
 FAULTS = {
     "none": ({}, True, None),
     "image axes skewed 1°": ({"skew_deg": 1.0}, False, None),
-    "rolling shutter, 30 ms, panning": ({"readout_s": 0.03}, False, Turning(1)),
-    "rolling shutter, 30 ms, nodding": ({"readout_s": 0.03}, False, Turning(0)),
     "rolling shutter, 30 ms, hand-held": ({"readout_s": 0.03}, True, None),
+    "the same, a pan that no earlier frame shows": ({"readout_s": 0.03}, False, Turning(1)),
+    "the same, such a nod": ({"readout_s": 0.03}, False, Turning(0)),
     "walls at 88°": ({"fold_deg": 88.0}, True, None),
-    "walls at 89.5°": ({"fold_deg": 89.5}, True, None),
+    "walls at 88°, `learn_target` off": ({"fold_deg": 88.0}, True, None),
+    "walls at 89.5°, `learn_target` off": ({"fold_deg": 89.5}, True, None),
     "lens with k1 = -0.3": ({"k1": -0.3}, True, None),
     "the same, `per_frame`": ({"k1": -0.3}, True, None),
     "sudden 20% zoom": ({"zoom": 1.2}, False, None),
@@ -47,17 +49,20 @@ def measure(name: str) -> list[str]:
         sim = hand_held(seed, (0.5, 0.6), **(fault if from_start else {}))
         if "print" in name:
             sim.built = lambda xyz: 1.02 * xyz
-        tracker = Tracker(sim.image_size, intrinsics="per_frame" if "per_frame" in name else "auto")
+        mode = "per_frame" if "per_frame" in name else "auto"
+        tracker = Tracker(sim.image_size, intrinsics=mode, learn_target="off" not in name)
         for frame in range(LEARNING + FRAMES):
             if frame == LEARNING:
                 sim.conditions, sim.path = replace(sim.conditions, **fault), path or sim.path
-            seen, estimate = step(tracker, sim, frame)
+            seen = sim.sight(POINTS, frame / RATE_HZ, FACES)
+            estimate = tracker.update(seen.xyz, seen.uv, frame / RATE_HZ, parts=seen.parts)
             if frame >= LEARNING:
                 error_m = np.linalg.norm(pose_error(estimate.camera, seen.camera)[:3])
                 free_rms = resect(seen.xyz, seen.uv).rms
                 rows.append(
                     [
                         estimate.delta,
+                        estimate.delta_raw,
                         raised(estimate),
                         free_rms,
                         estimate.rms,
@@ -65,10 +70,10 @@ def measure(name: str) -> list[str]:
                         estimate.position_sigma,
                     ]
                 )
-    delta, alarms, free_rms, our_rms, error_m, sigma_m = np.array(rows).T[:, :, None]
+    delta, raw, alarms, free_rms, our_rms, error_m, sigma_m = np.array(rows).T[:, :, None]
     return [
         name,
-        f"{math.degrees(rms(delta)):.2f}°",
+        f"{math.degrees(rms(raw)):.2f}° / {math.degrees(rms(delta)):.2f}°",
         f"{alarms.mean():.0%}",
         f"{rms(free_rms):.2f} / {rms(our_rms):.2f} px",
         f"{1e3 * rms(error_m):.1f} mm",
@@ -79,7 +84,7 @@ def measure(name: str) -> list[str]:
 if __name__ == "__main__":
     header = [
         "fault",
-        "δ",
+        "δ, raw / corrected",
         "frames raised",
         "residual, free / tracked",
         "position error",

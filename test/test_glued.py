@@ -80,8 +80,8 @@ def test_the_error_falls_and_no_pose_on_the_way_is_confidently_wrong():
     assert chi_squares(results).max() < 25
     real = sim.real(POINTS)
     for part in range(3):
-        measured, _, _ = tracker.measure(part, POINTS[PARTS == part])
-        assert np.abs(measured - real[PARTS == part]).max() < 0.0002
+        measured, _, _ = tracker.measure(part, POINTS[part == PARTS])
+        assert np.abs(measured - real[part == PARTS]).max() < 0.0002
     assert tracker.measure(7, POINTS) is None
 
 

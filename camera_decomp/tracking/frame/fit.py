@@ -35,8 +35,8 @@ def kept(information: Array, covariance: Array) -> Array:
         return result
     system = information @ covariance
     system.ravel()[:: len(system) + 1] += 1.0
-    done, result = cv2.invert(system) if len(system) < 24 else (False, system)
-    return result if done else np.linalg.inv(system)
+    done, inverted = cv2.invert(system) if len(system) < 24 else (False, system)
+    return inverted if done else np.linalg.inv(system)
 
 
 class Problem:

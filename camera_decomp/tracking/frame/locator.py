@@ -27,7 +27,7 @@ _FISHEYE_PENALTY = 10.0
 # A wrong match may be anywhere in the image, and a knocked part is near its place in six ways.
 _NEAR_ITS_PLACE = 45.0
 _FEWEST_TO_BLAME = 12
-_GLOBAL_WITHIN_S = 0.001
+_GLOBAL_WITHIN_S = 0.002
 
 
 class Locator:

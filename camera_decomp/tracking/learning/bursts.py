@@ -53,7 +53,7 @@ class Bursts:
     def _is_wanted(self, fit: Fit, in_a_row: bool, kept: Keyframes) -> bool:
         if len(kept) < MOST_KEYFRAMES or fit.absorbed > _INFORMATIVE:
             return True
-        if in_a_row and self._frames % 6:
+        if in_a_row and self._frames % 8:
             return False
         return kept.wants(fit.problem.sighting, fit.pose, 4 if in_a_row else 1)
 

@@ -12,7 +12,7 @@ from ..model.belief import Belief
 
 _PATIENCE = 5  # frames that must agree
 NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration
-_DOUBT_SIGMAS, _DRIFT_SIGMAS = 2.7, 4.0
+_DOUBT_SIGMAS, _DRIFT_SIGMAS = 2.7, 4.2
 
 
 class Watch:
@@ -81,7 +81,7 @@ class Repeats:
 class Recent:
     """The same test on the latest frames together, for a change that no one of them shows."""
 
-    _MEMORY, _EVERY = 0.85, 4
+    _MEMORY, _EVERY = 0.85, 5
 
     def __init__(self) -> None:
         self._sum: Evidence | None = None
@@ -144,7 +144,8 @@ class Suspects:
 class FocalDrift:
     """Pools recent frames, to find a change of focus that is within the slack, and still counts."""
 
-    _MEMORIES, _LAG = (0.8, 0.96), 60
+    # A short memory gets many more tries at a false alarm, so its sigmas count for less.
+    _MEMORIES, _WORTHS, _LAG = (0.8, 0.96), (0.8, 1.0), 60
 
     def __init__(self) -> None:
         self._sums = [[0.0] * 5 for _ in self._MEMORIES]
@@ -163,14 +164,14 @@ class FocalDrift:
         limit = max(4 * math.sqrt(weight + believed**2), 1.5 * NEW_FOCUS * weight)
         new = min(max(pull, -limit), limit), weight, believed, math.sqrt(weight), weight
         self._frames, best = self._frames + 1, (0.0, 0.0)
-        for sums, memory in zip(self._sums, self._MEMORIES):
+        for sums, memory, worth in zip(self._sums, self._MEMORIES, self._WORTHS):
             sums[4] *= memory
             sums[:] = [memory * total + term for total, term in zip(sums, new)]
             pulls, weights, model, alike, apart = sums
             variance = model**2 + apart
             if pulls**2 > 4 * variance:
                 variance += repeats.share * (alike**2 - apart)
-            best = max(best, (abs(pulls) / math.sqrt(variance), pulls / weights))
+            best = max(best, (worth * abs(pulls) / math.sqrt(variance), pulls / weights))
         # Errors in a map return for as long as its tags are in view, and show only here.
         sigmas = best[0] / math.sqrt(max(self._scatter / 1.5, 1.0))
         self._waiting.append(min(best[0], 8.0) ** 2)

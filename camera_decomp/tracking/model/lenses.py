@@ -104,7 +104,7 @@ def slack(lens: Lens) -> Array:
 def zoomed(before: Lens, after: Lens) -> Array:
     """How far a lens may have gone in a zoom that one frame puts at `after`.
 
-    The focal length may be anything. The rest moves with the size of the zoom, or as the frame says.
+    The focal length may be anything. The rest moves with the zoom, or as the frame says.
     """
     gap = after.terms - before.terms
     size = 0.05 + abs(gap[0])

@@ -42,7 +42,7 @@ class Views:
         self.layout = Layout(self.of, slots, len(parts))
         # A keyframe is a mean of frames, so it may be that much steadier than any one.
         self.least_variances = [noise.least_variance(n, self.pixel) / 4 for n in self.counts]
-        self.of_tags = wary and 0 < len(parts) and max(len(p.points) for p in parts.each) <= 4
+        self.of_tags = wary and len(parts) > 0 and max(len(p.points) for p in parts.each) <= 4
         if self.of_tags:
             self.least_variances = [noise.tag_variance(n, self.pixel) for n in self.counts]
         self.freedom = 2.0 * self.counts - 6
