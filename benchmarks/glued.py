@@ -4,6 +4,7 @@ Name some of clip, seeded, dim and still to run only those.
 """
 
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -149,7 +150,7 @@ def clip() -> list[list[str]]:
     truth, video = np.loadtxt(CLIP / "truth.tum"), cv2.VideoCapture(str(CLIP / "webcam.avi"))
     detector, peer, frames, peer_errors = (
         Detector(TARGET),
-        CharucoPeer(TARGET, CLIP_LENS.K, CLIP_LENS.D),
+        CharucoPeer(TARGET, CLIP_LENS.K, CLIP_LENS.D, tuned=False),
         [],
         [],
     )
@@ -161,7 +162,20 @@ def clip() -> list[list[str]]:
     print(f"The clip's corners are found to {corner_noise_px(frames, truth):.3f} px on each axis.")
     figures = f"{1000 * rms(np.array(peer_errors)):.2f}", f"{len(peer_errors) / LEARNED:.1%}"
     peer_row = ["the clip: OpenCV's ChArUco, true lens", *figures, *"----"]
+    print_frame_times(frames)
     return [row("the clip", [track(frames)]), peer_row]
+
+
+def print_frame_times(frames: list[tuple]) -> None:
+    tracker, took_ms = Tracker(SIZE), []
+    for time_s, seen, _ in frames:
+        began = time.perf_counter()
+        tracker.update(seen.xyz, seen.uv, time_s, parts=seen.parts)
+        took_ms.append(1000 * (time.perf_counter() - began))
+    middle, p99 = np.percentile(took_ms, [50, 99])
+    print(
+        f"A frame takes {middle:.1f} ms, learning included; p99 {p99:.1f}, worst {max(took_ms):.0f}."
+    )
 
 
 def seeded() -> list[list[str]]:

@@ -14,7 +14,7 @@ from camera_decomp.vision.detector import Detector
 from camera_decomp.vision.target import QUAD, Target
 from camera_decomp.vision.target_file import parse_target, target_document
 
-FIXTURES = Path(__file__).parent / "fixtures"
+RELEASED = Path(__file__).parent / "released"
 BOARD = "{family: 4x4_50, squares: [5, 3], square_size: 0.1, marker_size: 0.07"
 TAG = "{family: 36h11, id: 7, size: 0.2"
 
@@ -28,12 +28,12 @@ def reread(target):
 
 
 def mixed():
-    return parsed((FIXTURES / "released_mixed_target.yaml").read_text())
+    return parsed((RELEASED / "mixed_target.yaml").read_text())
 
 
 @pytest.mark.parametrize("name", ["corner", "mixed"])
 def test_released_files_open_and_are_written_back_unchanged(name):
-    text = (FIXTURES / f"released_{name}_target.yaml").read_text()
+    text = (RELEASED / f"{name}_target.yaml").read_text()
     assert target_document(parsed(text)) == yaml.safe_load(text)
     if name == "corner":
         assert_allclose(parsed(text).points, POINTS)
