@@ -25,7 +25,9 @@ from .status import TargetStatus
 _UNKNOWN_FOCAL = 0.25
 _LOOSE_FLAT_FOCAL = 0.08  # a flat view's errors stop being linear sooner
 _ZOOM_PER_GAIN, _MOST_ZOOM = 0.003, 0.05
-_TAG_FOCAL = 0.002  # tags that are all seen a little too large teach a lens no better than this
+# A detector's small bias at every tag teaches a lens no better than this: a share of its focal
+# length, and radians of its axis, by which the learned map then leans.
+_TAG_BIAS = 0.002
 _UNUSUAL = 9.0  # times the usual variance
 _DOUBTS = {
     "zoom": "this frame does not fit the lens, as after a zoom or a refocus",
@@ -153,7 +155,7 @@ class Report:
         fit, (R, t) = self.fit, self.fit.pose
         local = fit.pose_covariance(self._variance)
         if self._of_tags and self._calibration is None:
-            drift = math.hypot(drift, _TAG_FOCAL)
+            drift, world = math.hypot(drift, _TAG_BIAS), (world[0], world[1] + _TAG_BIAS**2)
         if drift:
             zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
             local += np.outer(zoomed, zoomed)
