@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 from accuracy import POINTS, raised
-from scenes import RATE_HZ, hand_held, pose_error, rms, table
+from scenes import RATE_HZ, hand_held, rms, table
 
 from camera_decomp import Tracker, resect
+from camera_decomp.geometry.rigid import rigid_fit
 from camera_decomp.geometry.rotations import look_at, rotation_from_vector
 
 SEEDS, LEARNING, FRAMES = range(4), 150, 150
@@ -57,7 +58,11 @@ def measure(name: str) -> list[str]:
             seen = sim.sight(POINTS, frame / RATE_HZ, FACES)
             estimate = tracker.update(seen.xyz, seen.uv, frame / RATE_HZ, parts=seen.parts)
             if frame >= LEARNING:
-                error_m = np.linalg.norm(pose_error(estimate.camera, seen.camera)[:3])
+                center = seen.camera.center
+                if "walls" in name:  # the world is the rigid fit of the built target to the drawn
+                    R, t = rigid_fit(sim.built(POINTS), POINTS)
+                    center = R @ center + t
+                error_m = np.linalg.norm(estimate.camera.center - center)
                 free_rms = resect(seen.xyz, seen.uv).rms
                 rows.append(
                     [

@@ -84,7 +84,7 @@ def row(name: str, runs: list[Run], start: int = LEARNED) -> list[str]:
         name,
         f"{late.rms_mm(0):.2f}",
         f"{posed.mean():.1%}",
-        f"{np.mean(late.chi_square[posed] < INSIDE):.0%}",
+        f"{np.mean(late.chi_square[posed] < INSIDE):.1%}",
         f"{1000 * np.nanmedian(late.sigma_m):.2f}",
         f"{sum(run.gross.sum() for run in runs):.0f}",
         f"{late.alarm[posed].mean():.1%}",
