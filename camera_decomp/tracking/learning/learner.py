@@ -52,7 +52,7 @@ class Learner:
         self.roster, self._bursts = Roster(), Bursts()
         self.frames = self.lens_changes = self.restarts = 0
         self.knocked: list[int] = []
-        self._inherited = False
+        self._inherited = self._was_held = False
         lens, prior = sensor.ordinary()
         if calibration is not None and trusted:
             lens, prior = calibration, calibrated.holding(calibration, prior)
@@ -86,6 +86,7 @@ class Learner:
     def learn(self, found: Finding, gap_s: float) -> bool:
         """Take in a frame, `gap_s` after the last. Returns whether the belief has changed."""
         was, fit = self.belief, found.fit
+        self._was_held |= self.calibrated
         if found.prior is not None and not self.frames and not self.calibrated:
             self._restart(
                 replace(was.model, lens=fit.model.lens), self._prior.with_lens(found.prior)
@@ -226,6 +227,7 @@ class Learner:
             self._calibration,
             restart,
             self._inherited,
+            self._was_held,
             Correlation() if self.solution is None else self.solution.correlation,
             self.belief.readout_sigma_s,
         )

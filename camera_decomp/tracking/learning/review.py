@@ -36,12 +36,14 @@ class Circumstances(NamedTuple):
     calibration: the lens that is held, or that would be if the views bore it out.
     restart: whether to solve from other lenses too.
     inherited: whether the prior holds what earlier views taught, which a restart would lose.
+    disproved: whether views have spoken against the calibration, so that it takes more to return.
     """
 
     sensor: Sensor
     calibration: Lens | None
     restart: bool
     inherited: bool
+    disproved: bool
     correlation: Correlation
     unsure_readout_s: float
 
@@ -169,7 +171,7 @@ class Review:
             if strain > 12 or misfits:
                 starts.append((same, sensor.unusual(lens)[1]))
         rivals = [_from("rival", solution, new, solution.prior.with_lens(p)) for new, p in starts]
-        if not held and self._given.calibration is not None:
+        if not held and self._given.calibration is not None and not self._given.disproved:
             rivals.append(_under("rival", self._given.calibration, solution))
         return rivals
 
