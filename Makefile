@@ -13,8 +13,16 @@ demo: env
 	@$(RUN) -m camera_decomp demo $(ARGS)
 
 # ROS's launch_testing plugins fail to load under some versions of pytest, and none is needed.
+PYTEST = env PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest
+
+# The nodes' tests mostly wait, so the others run beside them.
 test: env
-	@PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(RUN) -m pytest $(ARGS)
+ifeq ($(ARGS),)
+	@log=$$(mktemp); nice $(PYTEST) --ignore=test/nodes >$$log 2>&1 & \
+	$(PYTEST) test/nodes; nodes=$$?; wait $$!; others=$$?; cat $$log; rm $$log; exit $$((nodes | others))
+else
+	@$(PYTEST) $(ARGS)
+endif
 
 lint: .venv/dev-installed
 	.venv/bin/ruff check .

@@ -14,6 +14,8 @@ from ..model.parts import Mounting, Parts
 from ..model.sighting import Sighting
 from .equations import Layout
 
+_TAG_REPEATS = 0.7  # 0 if a tag's errors were new in each view, 1 if they were the same in all
+
 
 class Views:
     """Several solvers may share one.
@@ -75,7 +77,8 @@ class Correlation(NamedTuple):
     @classmethod
     def of(cls, views: Views, scaled: Array, absorbed: float) -> "Correlation":
         """From residuals (N, 2) scaled to a variance of 1, once `absorbed` unknowns are fitted."""
-        hidden = math.sqrt(len(views.points) / (views.points.max() + 1)) if views.of_tags else 1.0
+        sightings = len(views.points) / (views.points.max() + 1)
+        hidden = sightings**_TAG_REPEATS if views.of_tags else 1.0
         return cls(_shared(views, scaled, absorbed), max(_repeats(views.points, scaled), hidden))
 
     def factors(self, counts: Array) -> Array:
