@@ -204,6 +204,9 @@ class Fit:
         if belief.learned and self.absorbed > 6.3:
             # The keyframes may hold this frame's very errors, so it narrows the model only in part.
             model = model + 2 * self._kept.T @ model @ self.information @ model
+        if variance > 1.1 * self.variance:  # the frame was trusted more than it deserved
+            heard = self.covariance @ self.information @ self.covariance
+            model = model + (variance / self.variance - 1) * heard
         coupling, unsure = self.coupling[:6], self.coupling[:6] @ belief.unsure
         own = self.cofactor[:6, :6] * (variance / self.variance)
         if not belief.model.readout_s and self.problem.sighting.speed_sigma:
