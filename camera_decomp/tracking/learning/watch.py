@@ -33,13 +33,13 @@ class Watch:
         self._repeats.add(found.fit.problem.sighting.keys, found.examined.errors, found.fit.inliers)
         if not pool:
             return None
-        share, sigmas = self._focus.add(found.examined.evidence, self._repeats)
+        least = WRONG_FOCAL if calibrated else NEW_FOCUS
+        share, sigmas = self._focus.add(found.examined.evidence, self._repeats, least)
         self.drift = share if sigmas > _DOUBT_SIGMAS else 0.0
         cause = self._recent.add(found.examined, self._repeats)
         if cause is not None and (cause != NEW_LENS or self._shutter_is_learned):
             return cause
-        counts = abs(share) > (WRONG_FOCAL if calibrated else NEW_FOCUS)
-        return ZOOM if counts and sigmas > _DRIFT_SIGMAS else None
+        return ZOOM if abs(share) > least and sigmas > _DRIFT_SIGMAS else None
 
     def _may_witness(self, found: Finding) -> bool:
         """A sparse view speaks of the lens only if these very points fitted a moment ago."""
@@ -152,16 +152,19 @@ class FocalDrift:
         self._scatter, self._frames = 1.0, 0
         self._waiting: deque[float] = deque()
 
-    def add(self, evidence: Evidence, repeats: Repeats) -> tuple[float, float]:
-        """The relative change of focal length that the frames ask for, and it in sigmas."""
+    def add(self, evidence: Evidence, repeats: Repeats, least: float) -> tuple[float, float]:
+        """The relative change of focal length that the frames ask for, and it in sigmas.
+
+        `least` is the smallest change that matters.
+        """
         along = evidence.information[0] + evidence.information[1]
         pull = evidence.gradient.item(0) + evidence.gradient.item(1)
         weight = along.item(0) + along.item(1)
         if not weight > 1e-6:
             return 0.0, 0.0
         believed = math.sqrt(abs(along @ evidence.belief.covariance @ along))
-        # One frame counts for a few sigmas at most, of a drift that would matter at least.
-        limit = max(4 * math.sqrt(weight + believed**2), 1.5 * NEW_FOCUS * weight)
+        # No frame may ask for so much that it alone could carry the sums past `least`.
+        limit = max(4 * math.sqrt(weight + believed**2), 2.5 * least * weight)
         new = min(max(pull, -limit), limit), weight, believed, math.sqrt(weight), weight
         self._frames, best = self._frames + 1, (0.0, 0.0)
         for sums, memory, worth in zip(self._sums, self._MEMORIES, self._WORTHS):
