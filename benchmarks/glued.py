@@ -173,9 +173,7 @@ def print_frame_times(frames: list[tuple]) -> None:
         tracker.update(seen.xyz, seen.uv, time_s, parts=seen.parts)
         took_ms.append(1000 * (time.perf_counter() - began))
     middle, p99 = np.percentile(took_ms, [50, 99])
-    print(
-        f"A frame takes {middle:.1f} ms, learning included; p99 {p99:.1f}, worst {max(took_ms):.0f}."
-    )
+    print(f"A frame takes {middle:.1f} ms with learning; p99 {p99:.1f}, worst {max(took_ms):.0f}.")
 
 
 def seeded() -> list[list[str]]:
