@@ -16,7 +16,8 @@ from ..model.belief import Belief
 from ..model.unknowns import CAMERA, SKEW, Pose, Prior
 from . import search
 from .changes import Cause, Examination
-from .fit import Fit, Problem, adjust
+from .fit import Fit, adjust
+from .problem import Problem
 from .search import NO_FIT, by_chance, sample_pose, unlikelihood
 from .shutter import Motion
 

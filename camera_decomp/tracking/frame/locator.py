@@ -18,8 +18,9 @@ from ..model.sighting import Sighting
 from ..model.unknowns import LENS, READOUT, Pose, Prior
 from . import changes
 from .changes import NEW_LENS, SKEWED, ZOOM, Cause
-from .fit import Fit, Problem, adjust
+from .fit import Fit, adjust
 from .hunt import GROSS, LOOSE, Finding, Hunt, better
+from .problem import Problem
 from .search import NO_FIT, unlikelihood
 from .shutter import Motion
 

@@ -13,7 +13,8 @@ from ...geometry.linear import solve
 from ...geometry.rotations import rotation_from_vector
 from ...geometry.view import View, median
 from ..model.unknowns import Pose
-from .fit import Fit, Problem
+from .fit import Fit
+from .problem import Problem
 
 NO_FIT = (NoConsensusError, np.linalg.LinAlgError, OverflowError)
 FEWEST_TO_TRIM = 10  # below this, too few are left once the doubtful half is set aside

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...geometry.arrays import Array, Mask
 from ...geometry.linear import solve
+from ..model.parts import places_in
 from ..model.sighting import Sighting
 
 LONGEST_GAP_S = 0.21  # a hand changes its course too much in any longer
@@ -47,7 +48,7 @@ class Motion:
         if self._last is None or not 0 < (gap_s := stamp - self._last[0]) <= LONGEST_GAP_S:
             return sighting
         _, keys, uv = self._last
-        places = np.minimum(keys.searchsorted(sighting.keys), len(keys) - 1)
+        places = places_in(keys, sighting.keys)
         both = inliers & (keys[places] == sighting.keys)
         moves = (sighting.uv[both] - uv[places[both]]).ravel()
         if len(moves) < 8:

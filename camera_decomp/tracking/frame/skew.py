@@ -26,10 +26,6 @@ class Skew(NamedTuple):
     sigma: float
     raw: float
 
-    @property
-    def is_fault(self) -> bool:
-        return abs(self.delta) > max(HARMLESS, (SIGNIFICANT_SIGMAS + 1) * self.sigma)
-
 
 def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     """None where the view cannot show delta. `scale` is the size of the points' spread."""

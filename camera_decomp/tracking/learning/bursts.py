@@ -9,7 +9,7 @@ import numpy as np
 from ...geometry.arrays import Array
 from ..frame.fit import Fit
 from ..frame.shutter import LONGEST_GAP_S
-from ..model.parts import Parts
+from ..model.parts import Parts, places_in
 from ..model.sighting import Sighting
 from .keyframes import MOST_KEYFRAMES, RESHAPE, SLIDE, Keyframe, Keyframes
 
@@ -87,9 +87,7 @@ class Burst:
         """Returns false, and adds nothing, if the view has moved on."""
         sighting = fit.problem.sighting
         order = sighting.keys.argsort()
-        rows = order[
-            np.minimum(sighting.keys[order].searchsorted(self._first.keys), len(order) - 1)
-        ]
+        rows = order[places_in(sighting.keys[order], self._first.keys)]
         present = self._present & (sighting.keys[rows] == self._first.keys)
         count = np.count_nonzero(present)
         # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.

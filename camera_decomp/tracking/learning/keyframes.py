@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...geometry.arrays import Array
+from ..model.parts import places_in
 from ..model.sighting import Sighting
 from ..model.unknowns import Pose
 
@@ -107,7 +108,7 @@ def _distances(some: tuple[Array, Array, Array], others: tuple[Array, Array, Arr
 def _same_view(kept: Sighting, new: Sighting, focal_px: float) -> bool:
     """Judged by the pixels, since a still camera's pose wanders while the lens is in doubt."""
     order = kept.keys.argsort()
-    here = order[np.minimum(kept.keys[order].searchsorted(new.keys), len(order) - 1)]
+    here = order[places_in(kept.keys[order], new.keys)]
     shared = kept.keys[here] == new.keys
     count = np.count_nonzero(shared)
     if count < 0.4 * len(new) or not set(new.parts.tolist()) <= set(kept.parts.tolist()):

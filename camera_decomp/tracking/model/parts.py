@@ -23,6 +23,11 @@ def point_keys(xyz: Array) -> Array:
     return xyz[:, 0] + xyz[:, 1] * _KEY[1] + xyz[:, 2] * _KEY[2]
 
 
+def places_in(ordered: Array, wanted: Array) -> Array:
+    """Where each of `wanted` stands in a sorted array. One that is absent gets another's place."""
+    return np.minimum(ordered.searchsorted(wanted), len(ordered) - 1)
+
+
 def default_sigmas(radius: float, apart: float = 0.0) -> tuple[float, float]:
     """How far from its drawing a part is likely to be, on each axis: a length and an angle."""
     return float(np.hypot(_SHIFT * radius, _TAPE * apart)), TURN_RAD
@@ -98,7 +103,7 @@ class Parts:
         """Each id's place here, or -1."""
         if not self.each:
             return np.full(len(ids), -1)
-        slots = np.minimum(self.ids.searchsorted(ids), len(self.ids) - 1)
+        slots = places_in(self.ids, ids)
         return np.where(self.ids[slots] == ids, slots, -1)
 
     def mount(self, xyz: Array, ids: Array) -> "Mounting":
