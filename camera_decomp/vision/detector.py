@@ -41,6 +41,7 @@ class Detector:
         self._unreadable = [unreadable(s.family) for s in styles if s not in self._tags]
         self._notes = dict.fromkeys(target.notes, True)  # whether each is still to be told
         self._sighting = Sighting({}, [], [])
+        self._focals: dict[tuple[int, int], float | None] = {}
         self._frame = 0
         self._lost_frames = 0
         self._watch_until = 0  # what was lost in plain view is often back at once
@@ -197,4 +198,8 @@ class Detector:
 
     def _rough_camera(self, gray: Gray) -> tuple[RoughCamera | None, Array]:
         xyz, uv = self._catalogue.detection(self._pieces())
-        return rough_camera(xyz, uv, gray.shape, free=len(self._boards.corners) > 1), uv
+        # The focal length is chosen again with each full look, and when the view gains or loses.
+        when, free = (self._next_full, len(uv)), len(self._boards.corners) > 1
+        camera = rough_camera(xyz, uv, gray.shape, free, self._focals.get(when))
+        self._focals = {when: camera.focal} if camera else {}
+        return camera, uv

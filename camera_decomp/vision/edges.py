@@ -32,16 +32,21 @@ class Refined(NamedTuple):
     settled: Mask
 
 
-def refine_quads(gray: Gray, quads: Array, cells: int, inverted: bool = False) -> Refined:
-    """Refine the clockwise corners (N, 4, 2) of black squares that are `cells` wide."""
+def refine_quads(
+    gray: Gray, quads: Array, cells: int, inverted: bool = False, settled_px: float = _SETTLED_PX
+) -> Refined:
+    """Refine the clockwise corners (N, 4, 2) of black squares that are `cells` wide.
+
+    A step under `settled_px` is the last, and leaves about a tenth of itself undone.
+    """
     corners = _complex(quads)
-    lengths = np.abs(corners[:, _NEXT] - corners)
+    lengths = np.abs(corners.take(_NEXT, 1) - corners)
     # Stay within the black border, whose width goes with the neighbouring side's length.
-    reach_px = np.minimum(np.maximum(0.8 / cells * lengths[:, _LAST], 1.5), _FINE_REACH_PX)
+    reach_px = np.minimum(np.maximum(0.8 / cells * lengths.take(_LAST, 1), 1.5), _FINE_REACH_PX)
     to_outward = -1j * reach_px / lengths
     frames = np.empty((len(quads), 4, 3), np.complex64)
     for _ in range(5):
-        sides = corners[:, _NEXT] - corners
+        sides = corners.take(_NEXT, 1) - corners
         outward = sides * to_outward
         frames[..., 0], frames[..., 1], frames[..., 2] = corners, sides, outward
         profiles = _sample(gray, frames.reshape(-1, 3) @ _OFFSETS)
@@ -49,7 +54,7 @@ def refine_quads(gray: Gray, quads: Array, cells: int, inverted: bool = False) -
         first, slope, misses_px = _lines(offsets, strength, reach_px[..., None])
         crossings = _crossings(corners + first * outward, sides + slope * outward)
         moved, corners = np.abs(crossings - corners), crossings
-        if not (moved > _SETTLED_PX).any():
+        if not np.count_nonzero(moved > settled_px):
             break
     refined = _real(corners)
     inside = (refined >= 2) & (refined <= (gray.shape[1] - 3, gray.shape[0] - 3))
@@ -72,7 +77,7 @@ def spread_px(gray: Gray, quads: Array, light: Mask, inverted: bool = False) -> 
     signs = np.diff(np.stack([light, light.swapaxes(1, 2)], 1)[:, :, 1:-1].astype(np.float32))
     signs = signs.reshape(len(quads), 2, -1)
     places = _projected(corners, _border_shares(cells)).reshape(len(quads), 2, -1, 2)
-    sides = corners[:, _NEXT] - corners
+    sides = corners.take(_NEXT, 1) - corners
     right, down = sides[:, 0] - sides[:, 2], sides[:, 1] - sides[:, 3]
     across = np.stack([-1j * down / np.abs(down), 1j * right / np.abs(right)], axis=1)
     widths = (np.stack([right, down], axis=1) * across.conj()).real / 2
@@ -91,8 +96,8 @@ def spread_px(gray: Gray, quads: Array, light: Mask, inverted: bool = False) -> 
 def grown(quads: Array, by_px: Array) -> Array:
     """With each edge moved outwards: `by_px` (N, 2) is for the left and right, then the others."""
     corners = _complex(quads)
-    sides = corners[:, _NEXT] - corners
-    return _real(_crossings(corners - 1j * sides / np.abs(sides) * by_px[:, _SIDES], sides))
+    sides = corners.take(_NEXT, 1) - corners
+    return _real(_crossings(corners - 1j * sides / np.abs(sides) * by_px.take(_SIDES, 1), sides))
 
 
 def _rises(profiles: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -106,8 +111,8 @@ def _rises(profiles: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 def _crossings(starts: Array, ways: Array) -> Array:
     """Where each side's line meets the last side's."""
-    normals = ways[:, _LAST].conj()
-    return starts + ways * ((starts[:, _LAST] - starts) * normals).imag / (ways * normals).imag
+    normals = ways.take(_LAST, 1).conj()
+    return starts + ways * ((starts.take(_LAST, 1) - starts) * normals).imag / (ways * normals).imag
 
 
 def _lines(offsets: Array, strength: Array, reach_px: Array) -> tuple[Array, Array, Array]:
@@ -122,7 +127,7 @@ def _lines(offsets: Array, strength: Array, reach_px: Array) -> tuple[Array, Arr
         first, slope = ((p0 - slope * w1) / w0).T, slope.T
         misses_px = (offsets - first[..., None] - slope[..., None] * _ALONG) * reach_px
         squares = misses_px * misses_px
-        if not ((weights * squares).sum(axis=2) > _STRAY_PX**2 / 4 * w0.T).any():
+        if not np.count_nonzero((weights * squares).sum(axis=2) > _STRAY_PX**2 / 4 * w0.T):
             break
         weights = strength / (1 + squares / _STRAY_PX**2) ** 2
     return first, slope, misses_px
@@ -135,8 +140,8 @@ def cell_levels(gray: Gray, quads: Array, cells: int) -> Any:
 
 def _projected(corners: Array, shares: Array) -> Array:
     # Under perspective, a corner's weight is the area of the triangle of the other three.
-    across = corners[:, _OPPOSITE]
-    weights = ((corners[:, _NEXT] - across).conj() * (corners[:, _LAST] - across)).imag
+    across = corners.take(_OPPOSITE, 1)
+    weights = ((corners.take(_NEXT, 1) - across).conj() * (corners.take(_LAST, 1) - across)).imag
     return (corners * weights) @ shares / (weights @ shares)
 
 

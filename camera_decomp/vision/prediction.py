@@ -23,11 +23,15 @@ _MOST_BOXES = 8
 
 
 class RoughCamera(NamedTuple):
-    """`P` acts on world points less `origin`. `error_px` is the RMS of its fit."""
+    """`P` acts on world points less `origin`. `error_px` is the RMS of its fit.
+
+    `focal` is in lengths of the image, and None for a free matrix.
+    """
 
     P: Array
     origin: Array
     error_px: float
+    focal: float | None
 
     @property
     def center(self) -> Array:
@@ -39,28 +43,34 @@ class RoughCamera(NamedTuple):
         return np.where(rays[..., 2:] > 0, rays[..., :2] / rays[..., 2:], np.nan)
 
 
-def rough_camera(xyz: Array, uv: Array, shape: tuple[int, ...], free: bool) -> RoughCamera | None:
-    """With `free`, points that are deep enough get a free matrix; else the lens is a plain one."""
+def rough_camera(
+    xyz: Array, uv: Array, shape: tuple[int, ...], free: bool, focal: float | None = None
+) -> RoughCamera | None:
+    """With `free`, points that are deep enough get a free matrix; else the lens is a plain one,
+    of the given `focal` or the best of a few."""
     if len(xyz) < 4:
         return None
     origin, size = xyz.mean(axis=0), np.ptp(xyz, axis=0).max()
-    local, matrices = (xyz - origin) / size, []
+    local = (xyz - origin) / size
+    matrices: dict[float | None, Array] = {}
     with suppress(CameraDecompError, np.linalg.LinAlgError, cv2.error):
         if free and len(xyz) >= 20 and flatness(xyz)[0] > 0.05:
-            matrices.append(dlt.linear_fit(local, uv))
-        for focal in () if matrices else max(shape) * np.array(_FOCALS):
-            K = np.array([[focal, 0, shape[1] / 2], [0, focal, shape[0] / 2], [0, 0, 1]])
+            matrices[None] = dlt.linear_fit(local, uv)
+        for guess in () if matrices else (focal,) if focal else _FOCALS:
+            f_px = guess * max(shape)
+            K = np.array([[f_px, 0, shape[1] / 2], [0, f_px, shape[0] / 2], [0, 0, 1]])
             no_distortion: Any = None
             done, turn, shift = cv2.solvePnP(local, uv, K, no_distortion, flags=cv2.SOLVEPNP_SQPNP)
             if done:
-                matrices.append(K @ np.hstack([cv2.Rodrigues(turn)[0], shift]))
+                matrices[guess] = K @ np.concatenate([cv2.Rodrigues(turn)[0], shift], axis=1)
     if not matrices:
         return None
-    rays = dlt.homogeneous(local) @ np.array(matrices).swapaxes(1, 2)
-    errors = np.sqrt(np.square(rays[..., :2] / rays[..., 2:] - uv).sum(axis=2).mean(axis=1))
-    P = matrices[errors.argmin()] / (size, size, size, 1)
+    rays = dlt.homogeneous(local) @ np.array(list(matrices.values())).swapaxes(1, 2)
+    errors = np.sqrt(np.square(rays[..., :2] / rays[..., 2:] - uv).sum(axis=(1, 2)) / len(uv))
+    focal = list(matrices)[errors.argmin()]
+    P = matrices[focal] / (size, size, size, 1)
     usable = np.isfinite(errors.min()) and np.linalg.det(P[:, :3])
-    return RoughCamera(P, origin, float(errors.min())) if usable else None
+    return RoughCamera(P, origin, float(errors.min()), focal) if usable else None
 
 
 def board_pixels(board: Pattern, camera: RoughCamera, shape: tuple[int, ...]) -> Array | None:

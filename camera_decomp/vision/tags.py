@@ -15,6 +15,8 @@ from .saddles import within
 
 _LEAST_CONTRAST = 8.0  # grey levels
 _MOST_RESCUES = 6  # with more tags lost at once, a search of the whole image is cheaper
+_SMOOTH_PX = 1.0  # a greater change of speed in one frame is a jolt, and is not carried on
+_FOLLOWED_PX = 0.2  # a followed tag's guess errs to no side, so it need not be refined so far
 _SPREAD_EVERY = 5  # frames
 _UNMEASURED: tuple[list[int], Array, int, Array] = [], np.empty(0), 0, np.empty(0)
 
@@ -56,6 +58,7 @@ class TagFollower:
         self._most_misread = 2 if self._cells >= 8 else 0
         self.ids: list[int] = []
         self.quads = self._velocities = np.empty((0, 4, 2))
+        self._acceleration: Array | float = 0.0  # the corners' mean, since each one's is noisy
         self._white = np.empty((0, self._cells**2), bool)
         self._means = np.empty((0, self._cells**2, 2))
         self._spread = _UNMEASURED
@@ -67,11 +70,16 @@ class TagFollower:
         """
         if not self.ids:
             return True
-        guesses, before, ids = self.quads + self._velocities, self.quads, self.ids
-        self.quads, _, settled = refine_quads(gray, guesses, self._cells, self.style.inverted)
+        before, ids, steady = self.quads, self.ids, self.quads + self._velocities
+        guesses = steady + self._acceleration
+        self.quads, _, settled = refine_quads(
+            gray, guesses, self._cells, self.style.inverted, _FOLLOWED_PX
+        )
         self._velocities = self.quads - before
         kept = settled & self._reads_right(gray)
         if kept.all():
+            change = (self.quads - steady).sum(axis=(0, 1)) / (4 * len(ids))
+            self._acceleration = change if change @ change < _SMOOTH_PX**2 else 0.0
             return True
         lost = np.flatnonzero(~kept)
         self.keep(kept)
@@ -128,6 +136,7 @@ class TagFollower:
         self.ids = [tag_id for tag_id, good in zip(self.ids, kept) if good]
         self.quads, self._velocities = self.quads[kept], self._velocities[kept]
         self._white, self._means = self._white[kept], self._means[kept]
+        self._acceleration = self._acceleration if kept.all() else 0.0
 
     def _reads_right(self, gray: Gray) -> Mask:
         levels = cell_levels(gray, self.quads, self._cells)
