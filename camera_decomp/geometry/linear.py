@@ -6,7 +6,9 @@ Whatever its Cholesky declines goes to numpy, which raises LinAlgError if it is 
 import cv2
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, Mask
+
+_ONES = np.ones(2)
 
 
 def inverse(symmetric: Array) -> Array:
@@ -18,3 +20,27 @@ def solve(symmetric: Array, right: Array) -> Array:
     """`right` is a vector, or a column for each of several."""
     done, result = cv2.solve(symmetric, right.reshape(len(right), -1), flags=cv2.DECOMP_CHOLESKY)
     return result.reshape(right.shape) if done else np.linalg.solve(symmetric, right)
+
+
+def outer(vector: Array) -> Array:
+    """The covariance of an error of one sigma along `vector`."""
+    return vector[:, None] * vector
+
+
+def row_squares(pairs: Array) -> Array:
+    """The squared lengths (N,) of (N, 2)."""
+    return (pairs * pairs) @ _ONES
+
+
+def scaled_inverse(symmetric: Array) -> Array:
+    """The inverse of a positive definite matrix whose unknowns are in very different units."""
+    scales = outer(1 / np.sqrt(symmetric.diagonal()))
+    result = np.linalg.inv(symmetric * scales) * scales
+    return (result + result.T) / 2
+
+
+def inverse_within(symmetric: Array, free: Mask) -> Array:
+    """`scaled_inverse` of the `free` rows and columns, with zeros in the others."""
+    where, result = free.nonzero()[0], np.zeros(symmetric.shape)
+    result[where[:, None], where] = scaled_inverse(symmetric.take(where, 0).take(where, 1))
+    return result

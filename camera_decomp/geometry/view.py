@@ -41,15 +41,18 @@ class View:
     def of(cls, xyz: ArrayLike, uv: ArrayLike, fewest: int) -> "View":
         """Leave out rows that are not finite, and refuse fewer than `fewest` distinct points."""
         xyz, uv = point_pairs(xyz, uv)
-        usable = (np.abs(np.concatenate([xyz, uv], axis=1)) < _LARGEST_VALUE).all(axis=1)
-        unusable = len(usable) - int(np.count_nonzero(usable))
-        if unusable:
+        finite = np.abs(np.concatenate([xyz, uv], axis=1)) < _LARGEST_VALUE
+        usable = finite[:, 0].copy()
+        if np.count_nonzero(finite) < finite.size:
+            usable = finite.all(axis=1)
             xyz, uv = xyz[usable], uv[usable]
+        unusable = len(usable) - len(xyz)
         require_distinct(xyz, fewest, unusable)
         # Medians, so that one wild row cannot spoil the conditioning of the others.
         origin = np.sort(xyz, axis=0)[len(xyz) // 2]
         centred = xyz - origin
-        radii = np.abs(centred).max(axis=1)
+        x, y, z = np.abs(centred.T)
+        radii = np.maximum(np.maximum(x, y), z)
         scale = max(median(radii) or float(radii.max()), 1 / _LARGEST_VALUE)
         reach = median(np.abs(uv).ravel())
         pixel = 1.0 if reach > 4 else max(reach, 1 / _LARGEST_VALUE) / 100
@@ -106,8 +109,15 @@ def require_distinct(xyz: Array, fewest: int, unusable: int = 0) -> None:
 
 def median(values: Array) -> float:
     """The upper median, several times quicker than np.median on small arrays."""
-    middle = len(values) // 2
-    return float(np.partition(values, middle)[middle])
+    middle, ordered = len(values) // 2, values.copy()
+    ordered.partition(middle)
+    return float(ordered.item(middle))
+
+
+def scatter(points: Array) -> float:
+    """Their mean square distance from their middle."""
+    centred = points - points.sum(axis=0) / len(points)
+    return float(np.vdot(centred, centred)) / len(points)
 
 
 def flatness(xyz: Array) -> tuple[float, Array]:

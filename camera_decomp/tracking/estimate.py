@@ -10,6 +10,7 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
 from ..geometry.errors import CoplanarPointsError
 from ..geometry.lens import PLUMB_BOB, Lens
+from ..geometry.linear import outer
 from ..geometry.resection import FEWEST_POINTS, LOOSE_FOCAL, NEARLY_FLAT, Resection
 from ..geometry.rotations import cross_matrix, vector_from_rotation
 from ..geometry.view import View
@@ -29,6 +30,7 @@ _ZOOM_PER_GAIN, _MOST_ZOOM = 0.003, 0.05
 # length, and radians of its axis, by which the learned map then leans.
 _TAG_BIAS = 0.002
 _UNUSUAL = 9.0  # times the usual variance
+_IDENTITY = np.eye(3)
 _DOUBTS = {
     "zoom": "this frame does not fit the lens, as after a zoom or a refocus",
     "lens": "this frame does not fit the lens",
@@ -158,13 +160,13 @@ class Report:
             drift, world = math.hypot(drift, _TAG_BIAS), (world[0], world[1] + _TAG_BIAS**2)
         if drift:
             zoomed = drift * (fit.coupling[:6, 0] + fit.coupling[:6, 1])
-            local += np.outer(zoomed, zoomed)
+            local += outer(zoomed)
         examined = self.found.examined
         if examined is not None and examined.hint is not None:
             # A weak view asks for a great zoom on slight grounds; believe only so much of it.
             zoom = abs(examined.hint.item(0)) / min(_ZOOM_PER_GAIN * examined.gain, _MOST_ZOOM)
             hinted = fit.coupling[:6] @ examined.hint / max(zoom, 1.0)
-            local += np.outer(hinted, hinted)
+            local += outer(hinted)
         if self.found.cause is not None and self.found.cause.kind == "part":
             # The world is the fit of all the parts, so it will follow this one some of the way.
             terms = fit.offset[CAMERA:].reshape(-1, TERMS)
@@ -174,18 +176,18 @@ class Report:
         to_world[:3, 3:] = to_world[3:, :3] = R.T
         covariance = to_world @ local @ to_world.T
         if any(world):
-            by_turn = np.vstack([cross_matrix(t @ R), np.eye(3)])
+            by_turn = np.concatenate([cross_matrix(t @ R), _IDENTITY])
             covariance += world[1] * by_turn @ by_turn.T
-            covariance[:3, :3] += world[0] * np.eye(3)
+            covariance[:3, :3] += world[0] * _IDENTITY
         if self._other is not None:
             # Either may be right, unless the one that was not chosen fits far worse.
             odds = min(4 * fit.squared_error / max(self._other.squared_error, 1e-300), 1.0) ** 2
             gap = self._gap(self._other.pose, camera)
-            covariance += np.outer(gap, gap) * (1.0 if self._held else odds / 4)
+            covariance += outer(gap) * (1.0 if self._held else odds / 4)
             if self._held:
                 covariance += to_world @ self._other.pose_covariance(fit.variance) @ to_world.T
             if self.found.cause == SKEWED:  # whatever bent the image may have turned the pose
-                covariance[3:, 3:] += np.eye(3) * float(gap[3:] @ gap[3:])
+                covariance[3:, 3:] += _IDENTITY * float(gap[3:] @ gap[3:])
         return covariance
 
     def _gap(self, other: Pose, camera: Camera) -> Array:
@@ -200,7 +202,7 @@ class Report:
         if chi_square > 12:
             return None
         gap = self._gap(self._rival.pose, camera)
-        return np.outer(gap, gap) * max(1 / (1 + math.exp(chi_square / 2)), 1 / 8)
+        return outer(gap) * max(1 / (1 + math.exp(chi_square / 2)), 1 / 8)
 
     def _doubt(self) -> str | None:
         fit, noise = self.fit, self.fit.problem.noise

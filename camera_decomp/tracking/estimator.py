@@ -18,10 +18,11 @@ from .frame.locator import Locator
 from .frame.search import NO_FIT
 from .frame.shutter import Motion
 from .learning.learner import Learner
-from .model.belief import Belief, block
+from .model.belief import Belief
 from .model.lenses import Sensor
 from .model.parts import Parts
 from .model.sighting import Sighting
+from .model.unknowns import block
 from .status import LensStatus, TargetStatus
 
 _RECENT_S = 1.0
@@ -111,7 +112,7 @@ class Estimator:
         total = max(part_count, seen + len(roster.resting))
         if not len(shown) or total == seen:
             return 0.0, 0.0
-        shift, turn = np.mean([part.sigmas for part in shown.each], axis=0) ** 2
+        shift, turn = shown.mean_variances
         share = 1 / seen - 1 / total
         return share * shift, share * (turn if seen < 3 else min(turn, shift / view.scale**2))
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.rotations import rotation_from_vector
-from .model.belief import Belief, block
+from .model.belief import Belief
 from .model.parts import Part, Parts, default_sigmas
-from .model.unknowns import Model
+from .model.unknowns import Model, block
 
 _IMPLAUSIBLE = 4.0  # in a careful hand's standard deviations
 _MOST_FOLDED = 8  # boards; more than this is no box

@@ -249,8 +249,9 @@ class Tracker:
 def _checked_parts(
     parts: ArrayLike, sigmas: ArrayLike | None, count: int
 ) -> tuple[Array, Array | None]:
-    ids = as_floats(parts, "parts")
-    if ids.size != count or not (np.abs(ids) < 2**53).all() or (ids % 1).any():
+    whole = isinstance(parts, np.ndarray) and parts.dtype.kind == "i"
+    ids = np.asarray(parts) if whole else as_floats(parts, "parts")
+    if ids.size != count or not (whole or ((np.abs(ids) < 2**53).all() and not (ids % 1).any())):
         raise MalformedInputError(f"parts must be {count} integers: give one for each point")
     stated = None if sigmas is None else as_floats(sigmas, "sigmas")
     if stated is not None and stated.shape != (count, 2):

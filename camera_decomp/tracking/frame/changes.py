@@ -7,10 +7,10 @@ import numpy as np
 
 from ...geometry.arrays import Array
 from ..model import lenses
-from ..model.belief import Belief, block
+from ..model.belief import Belief
 from ..model.noise import Residual
 from ..model.parts import TERMS, Part, default_sigmas
-from ..model.unknowns import CAMERA, OWN, SKEW
+from ..model.unknowns import CAMERA, OWN, SKEW, block
 from .fit import Fit, kept
 
 SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause

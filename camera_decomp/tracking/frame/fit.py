@@ -8,8 +8,9 @@ import numpy as np
 
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import no_consensus, require_consensus
-from ...geometry.linear import inverse
+from ...geometry.linear import inverse, outer, row_squares
 from ...geometry.view import median
+from ..model.belief import Stance
 from ..model.noise import Residual, Variances
 from ..model.parts import TERMS
 from ..model.unknowns import CAMERA, OWN, READOUT, Model, Pose
@@ -34,35 +35,31 @@ def kept(information: Array, covariance: Array) -> Array:
         return result
     system = information @ covariance
     system.ravel()[:: len(system) + 1] += 1.0
-    done, inverted = cv2.invert(system) if len(system) < 24 else (False, system)
+    done, inverted = cv2.invert(system) if len(system) < 36 else (False, system)
     return inverted if done else np.linalg.inv(system)
 
 
 class Fit:
     """A problem linearised at one pose and model, and solved there.
 
-    The model lies `belief.covariance @ pull` from the belief's mean; that form allows for unknowns
-    that are held. The error in the rate of turn is linear, and is always found afresh.
+    The error in the rate of turn is linear, and is always found afresh.
 
     Attributes:
         information, gradient: what the view says of the model's vector, at the belief's mean.
         coupling: (OWN, M) how far the best pose retreats for each step of the model.
         cofactor: (OWN, OWN) the pose's covariance for a fixed model.
+        pull, offset: those of the optimum, as in Stance.
         covariance: the model's, once this frame has been heard.
         step: (OWN + M,) to the optimum; `errors` (N, 2) are the residuals there.
         absorbed: how many unknowns the view has paid for.
     """
 
     def __init__(
-        self, problem: Problem, pose: Pose, pull: Array, inliers: Mask, variance: float
+        self, problem: Problem, pose: Pose, stance: Stance, inliers: Mask, variance: float
     ) -> None:
-        self.problem, self._start, self._start_pull = problem, pose, pull
-        belief = problem.belief
-        moved = bool(np.count_nonzero(pull))
-        self._offset = belief.covariance @ pull if moved else pull
-        self._model = belief.model.moved(self._offset) if moved else belief.model
-        self.rows, self.optical = problem.rows(self._model, pose)
-        self.ahead = self._model.lens.sees(self.optical)
+        self.problem, self._start, self.stance = problem, pose, stance
+        self.rows, self.optical = problem.rows(stance, pose)
+        self.ahead = stance.model.lens.sees(self.optical)
         self.solve(inliers, variance)
 
     def solve(self, inliers: Mask, variance: float) -> None:
@@ -70,8 +67,10 @@ class Fit:
         self.count = int(np.count_nonzero(inliers))
         if self.count < FEWEST_POINTS:
             raise no_consensus(self.count, len(inliers))
-        flat = self.rows.reshape(2 * len(inliers), -1)
-        used = flat if self.count == len(inliers) else self.rows[inliers].reshape(-1, flat.shape[1])
+        width = self.rows.shape[2]
+        flat = used = self.rows.reshape(-1, width)
+        if self.count < len(inliers):
+            used = self.rows.compress(inliers, 0).reshape(-1, width)
         gram = used.T @ used / variance
         # While the shutter is taken to be global, the sway is only allowed for, never fitted.
         size, rolling = len(gram), self.problem.belief.model.readout_s
@@ -81,7 +80,7 @@ class Fit:
         solved = self.cofactor @ gram[:OWN, OWN:]
         reduced = gram[OWN:, OWN:] - gram[OWN:, :OWN] @ solved
         self.coupling, self.information = solved[:, :-1], reduced[:-1, :-1]
-        self.gradient = reduced[:-1, -1] + self.information @ self._offset
+        self.gradient = reduced[:-1, -1] + self.information @ self.stance.offset
         self._start_squares = gram.item(-1) * variance
 
         prior = self.problem.belief.covariance
@@ -92,23 +91,25 @@ class Fit:
         self.pull = self._kept @ self.gradient
         self.covariance = prior @ self._kept
         self.offset = prior @ self.pull
-        model_step = self.offset - self._offset
+        model_step = self.offset - self.stance.offset
         self.step = np.concatenate([solved[:, -1] - self.coupling @ model_step, model_step])
         self.errors = (flat[:, -1] - flat[:, :-1] @ self.step).reshape(-1, 2)
-        self.squares = np.where(self.ahead, np.einsum("ni,ni->n", self.errors, self.errors), np.inf)
-        self.squared_error = float(self.squares[inliers].sum())
+        self.squares = row_squares(self.errors)
+        if np.count_nonzero(self.ahead) < len(inliers):
+            self.squares[~self.ahead] = np.inf
+        self.squared_error = float(np.add.reduce(self.squares[inliers]))
 
     def stay(self) -> None:
         """Give up the linear step, and the fall in error that it promised."""
-        self.step, self.offset, self.pull = 0 * self.step, self._offset, self._start_pull
+        self.step, self.offset, self.pull = 0 * self.step, self.stance.offset, self.stance.pull
         self.errors, self.squared_error = self.rows[:, :, -1], self._start_squares
 
     def start_cost(self, variance: float) -> float:
-        return self._start_squares / variance + float(self._offset @ self._start_pull)
+        return self._start_squares / variance + float(self.stance.offset @ self.stance.pull)
 
-    def towards_optimum(self, share: float) -> tuple[Pose, Array]:
-        pull = self._start_pull + share * (self.pull - self._start_pull)
-        return self._start.moved(share * self.step[:6]), pull
+    def towards_optimum(self, share: float) -> tuple[Pose, Stance]:
+        pull = self.stance.pull + share * (self.pull - self.stance.pull)
+        return self._start.moved(share * self.step[:6]), self.problem.belief.pulled(pull)
 
     @cached_property
     def pose(self) -> Pose:
@@ -116,12 +117,11 @@ class Fit:
 
     @cached_property
     def model(self) -> Model:
-        return self._model.moved(self.step[OWN:])
+        return self.stance.model.moved(self.step[OWN:])
 
-    @cached_property
-    def built(self) -> Array:
-        """The points (N, 3) as this frame finds them built, from the sighting's origin."""
-        return self.problem.built(self.model)[0]
+    @property
+    def optimum(self) -> Stance:
+        return Stance(self.model, self.pull, self.offset)
 
     @property
     def strain(self) -> float:
@@ -135,8 +135,10 @@ class Fit:
 
     @cached_property
     def residual(self) -> Residual:
-        uv = self.problem.sighting.uv
-        return Residual.of(uv[self.inliers], self.errors[self.inliers], self.absorbed)
+        uv, errors = self.problem.sighting.uv, self.errors
+        if self.count < len(uv):
+            uv, errors = uv.compress(self.inliers, 0), errors.compress(self.inliers, 0)
+        return Residual.of(uv, errors, self.absorbed)
 
     @cached_property
     def variances(self) -> Variances:
@@ -157,21 +159,20 @@ class Fit:
 
     def pose_covariance(self, variance: float) -> Array:
         """(6, 6) of the optical turn and shift, where a pixel counts for this `variance`."""
-        belief, model = self.problem.belief, self.covariance
+        belief, coupling, ratio = self.problem.belief, self.coupling[:6], variance / self.variance
+        through = coupling @ self.covariance
+        total = ratio * self.cofactor[:6, :6] + through @ coupling.T
         if belief.learned and self.absorbed > 6.3:
             # The keyframes may hold this frame's very errors, so it narrows the model only in part.
-            model = model + 2 * self._kept.T @ model @ self.information @ model
-        if variance > 1.1 * self.variance:  # the frame was trusted more than it deserved
-            heard = self.covariance @ self.information @ self.covariance
-            model = model + (variance / self.variance - 1) * heard
-        coupling, unsure = self.coupling[:6], self.coupling[:6] @ belief.unsure
-        own = self.cofactor[:6, :6] * (variance / self.variance)
+            total += 2 * (coupling @ self._kept.T @ self.covariance @ self.information @ through.T)
+        if ratio > 1.1:  # the frame was trusted more than it deserved
+            total += (ratio - 1) * (through @ self.information @ through.T)
         if not belief.model.readout_s and self.problem.sighting.speed_sigma:
             pulls = self._gram[:, 6:OWN]
-            moves = self.covariance @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
-            swayed = self.cofactor[:6, :6] @ pulls[:6] - coupling @ moves
-            own = own + swayed @ swayed.T
-        return own + coupling @ model @ coupling.T + np.outer(unsure, unsure)
+            swayed = self.cofactor[:6, :6] @ pulls[:6]
+            swayed -= through @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
+            total += swayed @ swayed.T
+        return total + outer(coupling @ belief.unsure)
 
     def agreeing(self, gate: float) -> Mask:
         """The points whose errors are in keeping with the present inliers'.
@@ -205,7 +206,7 @@ def adjust(
     pose: Pose,
     inliers: Mask,
     gate: float,
-    pull: Array | None = None,
+    stance: Stance | None = None,
     rough: bool = False,
 ) -> Fit:
     """Gauss-Newton from a rough start, choosing the inliers afresh.
@@ -216,10 +217,10 @@ def adjust(
     """
     noise, pixel = problem.noise, problem.sighting.pixel
     variance = noise.variances(int(np.count_nonzero(inliers)) or 1, pixel).effective
-    pull = np.zeros(len(problem.belief.covariance)) if pull is None else pull
+    stance = stance or problem.belief.at_mean
     base, share, choices, remeasured = None, 1.0, 0, False
     for _ in range(_MOST_STEPS):
-        fit = Fit(problem, pose, pull, inliers, variance)
+        fit = Fit(problem, pose, stance, inliers, variance)
         if base is not None and not fit.start_cost(variance) < base.start_cost(variance) + 9:
             share /= 4  # overshot
             if share * base.size() < 1e-5:
@@ -249,7 +250,7 @@ def adjust(
                 fit.solve(inliers, variance)
                 size = fit.size()
             share = _LONGEST_STEP / max(size, _LONGEST_STEP)
-        pose, pull = base.towards_optimum(share)
+        pose, stance = base.towards_optimum(share)
     if base is None or not math.isfinite(base.squared_error):
         raise no_consensus(0, len(inliers))
     if base.size() > _TRUSTED_STEP:  # stalled, as on a plane seen square on

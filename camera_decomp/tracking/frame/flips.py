@@ -10,12 +10,14 @@ import numpy as np
 from ...geometry.arrays import Array
 from ...geometry.rotations import vector_from_rotation
 from ...geometry.view import flatness
+from ..model.belief import Stance
 from ..model.unknowns import Pose
 from .fit import Fit, adjust
 from .search import NO_FIT
 
 MAY_FLIP = 0.1  # flatness below which the mirror-image pose can fit about as well
-_RULED_OUT, _FRAMES_RULED_OUT = 60.0, 8  # a chi-square, and how long a moving camera leaves it so
+_RULED_OUT = 60.0  # a chi-square
+_SAME_PLACE, _MOST_FRAMES = 0.06, 30  # a share of the range; how long a search holds good there
 _WIDE = 0.2  # the points' RMS radius, as a share of the range
 _SCATTER = cv2.COVAR_NORMAL | cv2.COVAR_ROWS
 
@@ -27,59 +29,107 @@ class Rival(NamedTuple):
     excess: float
 
 
+class _Search:
+    """What a search for a `fit`'s other pose found.
+
+    `start` is the mirror image that it began at. `other` is None if it led back to the same pose.
+    """
+
+    def __init__(self, fit: Fit, start: Pose, other: Fit | None, excess: float) -> None:
+        self.fit, self.start, self.other, self.ruled_out = fit, start, other, excess > _RULED_OUT
+        self._points, self._center = _points_and_center(fit)
+
+    def holds_for(self, fit: Fit) -> bool:
+        """Whether a fit is of about the same points from about the same place, and as good."""
+        points, center = _points_and_center(fit)
+        return (
+            len(points ^ self._points) < len(points) / 5
+            and math.dist(center, self._center) < _SAME_PLACE * math.hypot(*fit.pose.t.tolist())
+            and fit.excess_over(self.fit) < _RULED_OUT / 2
+            and fit.problem.belief.focal_sigma <= 2 * self.fit.problem.belief.focal_sigma
+        )
+
+    def carried_to(self, fit: Fit, start: Pose) -> tuple[Pose, Stance]:
+        """Where the other pose is likely to be, for a later fit and its mirror image."""
+        if self.other is None:
+            return start, fit.stance
+        (R, t), turn = self.other.pose, start.R @ self.start.R.T
+        same = self.fit.problem.belief is fit.problem.belief
+        pose = Pose(turn @ R, start.t + turn @ (t - self.start.t))
+        return pose, self.other.stance if same else fit.stance
+
+
+def _points_and_center(fit: Fit) -> tuple[set[float], list[float]]:
+    sighting = fit.problem.sighting
+    return set(sighting.keys[fit.inliers].tolist()), fit.pose.center(sighting.origin).tolist()
+
+
 class Flips:
-    """Remembers a rival that was ruled out, for as long as the view stays nearly the same."""
+    """Whether a view has two poses goes with where the camera is, not with where it points. So
+    while it stays about there, a rival that was ruled out is left alone, and another is followed.
+    """
 
     def __init__(self) -> None:
-        self._ruled_out: tuple[set[float], Array, float] | None = None
-        self._frames = 0
+        self._last: _Search | None = None
+        self._frames, self._thickness = 0, 0.0
 
     def settle(self, fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
         """The better and the worse of a view's two poses, and the view's flatness."""
         self._frames += 1
-        keys = fit.problem.sighting.keys
-        if self._ruled_out is not None and self._frames < _FRAMES_RULED_OUT:
-            points, R, thickness = self._ruled_out
-            turned = np.vdot(R, fit.pose.R) < 1 + 2 * math.cos(0.06)
-            if not turned and len(points ^ set(keys[fit.inliers].tolist())) < len(points) / 5:
-                return fit, None, thickness
-        fit, rival, thickness = _settle(fit, gate)
-        self._ruled_out, self._frames = None, 0
-        if rival is not None and rival.excess > _RULED_OUT:
-            self._ruled_out = set(keys[fit.inliers].tolist()), fit.pose.R, thickness
-        return fit, rival, thickness
+        last = self._last
+        if last is None or self._frames >= _MOST_FRAMES or not last.holds_for(fit):
+            last, self._frames = None, 0
+        elif last.ruled_out:
+            return fit, None, self._thickness
+        rival, self._last = None, None
+        self._thickness, start = _mirror_image(fit, gate)
+        if start is not None:
+            with suppress(*NO_FIT):
+                fit, rival, self._last = _compare(fit, gate, start, last)
+        return fit, rival, self._thickness
 
 
-def _settle(fit: Fit, gate: float) -> tuple[Fit, Rival | None, float]:
-    problem = fit.problem
-    xyz = problem.sighting.xyz[fit.inliers] - problem.sighting.origin
-    (a, b, c), (_, d, e), (_, _, f) = cv2.calcCovarMatrix(xyz, np.zeros((1, 3)), _SCATTER)[
-        0
-    ].tolist()
+def _compare(
+    fit: Fit, gate: float, start: Pose, last: _Search | None
+) -> tuple[Fit, Rival | None, _Search | None]:
+    """The better pose, the worse, and what is worth remembering."""
+    if last is not None and last.other is None:
+        rival = _plateau(fit, start)
+        if rival is not None and rival.excess > 0:
+            return fit, rival, last
+    pose, stance = (start, fit.stance) if last is None else last.carried_to(fit, start)
+    other = adjust(fit.problem, pose, fit.inliers, gate, stance, rough=True)
+    if np.vdot(other.pose.R, fit.pose.R) > 1 + 2 * math.cos(0.04):
+        rival = _plateau(fit, start)
+        return fit, rival, None if rival is None else _Search(fit, start, None, rival.excess)
+    excess = other.excess_over(fit)
+    if excess < 0:
+        better = adjust(fit.problem, other.pose, fit.inliers, gate, other.optimum)
+        return better, Rival(fit.pose, -excess), None
+    return fit, Rival(other.pose, excess), _Search(fit, start, other, excess)
+
+
+def _mirror_image(fit: Fit, gate: float) -> tuple[float, Pose | None]:
+    """The view's flatness, and the pose that leans the other way, if that could fit too."""
+    sighting = fit.problem.sighting
+    xyz = sighting.xyz[fit.inliers] - sighting.origin
+    scatter, middle = cv2.calcCovarMatrix(xyz, np.zeros((1, 3)), _SCATTER)
+    (a, b, c), (_, d, e), (_, _, f) = scatter.tolist()
     least = 4 * (a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c))
     if least > MAY_FLIP**2 * (a + d + f) ** 3:  # a bound on the flatness, far quicker than it is
-        return fit, None, math.sqrt(least / (a + d + f) ** 3)
+        return math.sqrt(least / (a + d + f) ** 3), None
     thickness, normal = flatness(xyz)
     # Perspective tells the two apart at once where many points span a wide angle.
-    wide = len(xyz) >= 24 and xyz.var(axis=0).sum() > (_WIDE * np.linalg.norm(fit.pose.t)) ** 2
-    if thickness < MAY_FLIP and not (wide and fit.squared_error < fit.count * (gate / 4) ** 2):
-        with suppress(*NO_FIT):
-            start = _flipped(fit.pose, xyz.mean(axis=0), normal)
-            other = adjust(problem, start, fit.inliers, gate, fit.pull, rough=True)
-            if np.trace(other.pose.R @ fit.pose.R.T) > 1 + 2 * math.cos(0.04):
-                return fit, _plateau(fit, start), thickness
-            excess = other.excess_over(fit)
-            if excess < 0:
-                better = adjust(problem, other.pose, fit.inliers, gate, other.pull)
-                return better, Rival(fit.pose, -excess), thickness
-            return fit, Rival(other.pose, excess), thickness
-    return fit, None, thickness
+    wide = len(xyz) >= 24 and (a + d + f) / len(xyz) > _WIDE**2 * (fit.pose.t @ fit.pose.t)
+    if thickness >= MAY_FLIP or (wide and fit.squared_error < fit.count * (gate / 4) ** 2):
+        return thickness, None
+    return thickness, _flipped(fit.pose, middle[0], normal)
 
 
 def _plateau(fit: Fit, start: Pose) -> Rival | None:
     """Where the two poses have merged, all that lies between them may still fit about as well."""
     axis = vector_from_rotation(start.R @ fit.pose.R.T)
-    there = Fit(fit.problem, start, fit.pull, fit.inliers, fit.variance)
+    there = Fit(fit.problem, start, fit.optimum, fit.inliers, fit.variance)
     covariance = there.pose_covariance(there.variance)[:, :3] @ axis
     back, variance = float(there.step[:3] @ axis), float(covariance[:3] @ axis)
     if not variance > 0:
@@ -93,6 +143,6 @@ def _flipped(pose: Pose, middle: Array, normal: Array) -> Pose:
     """The pose whose plane leans the other way about the line of sight to its `middle`."""
     R, t = pose
     sight = R @ middle + t
-    across = np.eye(3) - 2 * np.outer(sight, sight) / (sight @ sight)
-    other = across @ R @ (np.eye(3) - 2 * np.outer(normal, normal))
+    other = R - (R @ normal)[:, None] * (2 * normal)
+    other -= sight[:, None] * (sight @ other * (2 / (sight @ sight)))
     return Pose(other, sight - other @ middle)

@@ -12,7 +12,7 @@ from ...geometry.errors import CameraDecompError
 from ...geometry.lens import EQUIDISTANT
 from ...geometry.resection import Resection, resect_view
 from ...geometry.view import View
-from ..model.belief import Belief
+from ..model.belief import Belief, Stance
 from ..model.unknowns import CAMERA, SKEW, Pose, Prior
 from . import search
 from .changes import Cause, Examination
@@ -65,16 +65,16 @@ class Hunt:
             return self.problem
         return Problem(self.problem.sighting, belief, self.problem.noise)
 
-    def near(self, last: Pose, usual_share: float) -> Finding | None:
+    def near(self, last: Pose, stance: Stance, usual_share: float) -> Finding | None:
         """From the last frame's pose, where `usual_share` of the points have been right."""
         problem, gate = self.problem, self.view.gate
         with suppress(*NO_FIT):
             readout_s, motion = problem.belief.model.readout_s, self._motion
             sweep = motion.sweep(problem.sighting, readout_s) if motion and readout_s else None
-            pose, inliers, by_pose = search.follow(problem, last, gate, usual_share, sweep)
+            pose, inliers, by_pose = search.follow(problem, last, stance, gate, usual_share, sweep)
             if len(inliers) >= search.FEWEST_TO_TRIM or inliers.all():
                 self._time(by_pose, inliers)
-                fit = adjust(self.problem, pose, inliers, gate)
+                fit = adjust(self.problem, pose, inliers, gate, stance)
                 usual = problem.noise.variances(fit.count, self.view.pixel).effective
                 if fit.squared_error < min(8 * usual, gate**2) * fit.count:
                     return Finding(fit, gate)
@@ -91,13 +91,13 @@ class Hunt:
         return best
 
     def adjusted(
-        self, belief: Belief, pose: Pose, inliers: Mask, gate: float, pull: Array | None = None
+        self, belief: Belief, pose: Pose, inliers: Mask, gate: float, stance: Stance | None = None
     ) -> Finding | None:
         with suppress(*NO_FIT):
             if self._motion is not None:
-                optical = self.problem.mean_xyz @ pose.R.T + pose.t
+                optical = self.problem.built(self.problem.belief.at_mean) @ pose.R.T + pose.t
                 self._time(belief.model.lens.project_with_jacobian(optical)[1][:, :, :6], inliers)
-            fit = adjust(self.under(belief), pose, inliers, gate, pull)
+            fit = adjust(self.under(belief), pose, inliers, gate, stance)
             return None if by_chance(fit) else Finding(fit, gate)
         return None
 
@@ -124,7 +124,7 @@ class Hunt:
             sighting = motion.moving(was.sighting, self._stamp, by_pose, inliers)
             self.problem = Problem(sighting, was.belief, was.noise)
 
-    def _starts(self, belief: Belief, skewed: bool) -> Iterator[tuple[Pose, Mask, float, Array]]:
+    def _starts(self, belief: Belief, skewed: bool) -> Iterator[tuple[Pose, Mask, float, Stance]]:
         gate, count, lens = self.view.gate, len(self.view.xyz), belief.model.lens
         loose = belief.focal_sigma > LOOSE
         if (loose or skewed) and (free := self.free) is not None and not free.focal_is_loose:
@@ -160,12 +160,13 @@ class Hunt:
         return self._samples[key]
 
 
-def _pull(belief: Belief, which: int, offset: float) -> Array:
-    """The pull (see Fit) that moves one unknown by `offset`."""
+def _pull(belief: Belief, which: int, offset: float) -> Stance:
+    """With one unknown moved by `offset`, and those that go with it."""
+    if not (offset and belief.covariance[which, which]):
+        return belief.at_mean
     pull = np.zeros(len(belief.covariance))
-    if offset and belief.covariance[which, which]:
-        pull[which] = offset / belief.covariance[which, which]
-    return pull
+    pull[which] = offset / belief.covariance[which, which]
+    return belief.pulled(pull)
 
 
 def better(one: Finding | None, other: Finding | None) -> Finding | None:

@@ -1,15 +1,11 @@
 """One frame's residuals under a model, and their derivatives."""
 
-from functools import cached_property
-
-import numpy as np
-
 from ...geometry.arrays import Array
-from ..model.belief import Belief
+from ..model.belief import Belief, Stance
 from ..model.noise import Noise
-from ..model.parts import TERMS, Mounting
-from ..model.sighting import PART, RESIDUAL, Sighting, linearise
-from ..model.unknowns import READOUT, Model, Pose
+from ..model.parts import Mounting
+from ..model.sighting import PART, Sighting, linearise
+from ..model.unknowns import READOUT, Pose
 
 
 class Problem:
@@ -22,33 +18,18 @@ class Problem:
         if len(belief.model.parts):
             self.mounting = belief.model.parts.mount(sighting.xyz, sighting.parts)
 
-    def built(self, model: Model) -> tuple[Array, Array | None]:
-        """The points as built, from the sighting's origin, and their derivatives by their parts."""
-        if self.mounting is None:
-            return self._xyz, None
-        moves, by_terms = self.mounting.place(model.terms)
-        return self._xyz + moves, by_terms
+    def built(self, stance: Stance) -> Array:
+        """The points (N, 3) as built, from the sighting's origin."""
+        return self._xyz if self.mounting is None else self._xyz + stance.place(self.mounting)[0]
 
-    @cached_property
-    def mean_xyz(self) -> Array:
-        return self.built(self.belief.model)[0]
-
-    def rows(self, model: Model, pose: Pose) -> tuple[Array, Array]:
+    def rows(self, stance: Stance, pose: Pose) -> tuple[Array, Array]:
         """(N, 2, OWN + M + 1): derivatives by the pose and the model's vector, then residuals;
         and the points in the optical frame."""
         sighting, mean = self.sighting, self.belief.model
-        xyz, by_terms = self.built(model)
-        optical = xyz @ pose.R.T + pose.t
+        optical = self.built(stance) @ pose.R.T + pose.t
         readout_s = mean.readout_s or self.belief.unsure.item(READOUT)
         sway = sighting.delays * (sighting.speed_sigma * readout_s / mean.lens.K.item(0))
-        narrow = linearise(model, optical, sighting.uv, sighting.sweep, sway)
-        if self.mounting is None or by_terms is None:
-            narrow[:, :, PART] = narrow[:, :, RESIDUAL]
-            return narrow[:, :, : PART + 1], optical
-        count = len(model.parts)
-        by_parts = np.zeros((len(xyz), 2, count, TERMS))
-        by_parts[np.arange(len(xyz)), :, self.mounting.slots] = (
-            narrow[:, :, 3:6] @ pose.R @ by_terms
-        )
-        columns = narrow[:, :, :PART], by_parts.reshape(len(xyz), 2, -1), narrow[:, :, RESIDUAL:]
-        return np.concatenate(columns, axis=2), optical
+        rows = linearise(stance.model, optical, sighting.uv, sighting.sweep, sway, mean.terms.size)
+        if self.mounting is not None:
+            rows[:, :, PART:-1] = rows[:, :, 3:6] @ pose.R @ stance.place(self.mounting)[1]
+        return rows, optical

@@ -9,9 +9,10 @@ from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import best_hypothesis
 from ...geometry.errors import NoConsensusError
 from ...geometry.lens import Lens
-from ...geometry.linear import solve
+from ...geometry.linear import row_squares, solve
 from ...geometry.rotations import rotation_from_vector
 from ...geometry.view import View, median
+from ..model.belief import Stance
 from ..model.unknowns import Pose
 from .fit import Fit
 from .problem import Problem
@@ -22,15 +23,20 @@ _BY_CHANCE = math.log(0.02)
 
 
 def follow(
-    problem: Problem, pose: Pose, gate: float, usual_share: float, sweep: Array | None
+    problem: Problem,
+    pose: Pose,
+    stance: Stance,
+    gate: float,
+    usual_share: float,
+    sweep: Array | None,
 ) -> tuple[Pose, Mask, Array]:
     """Trimmed least squares on the linearised view: right matches all move alike.
 
     `sweep` (N, 6) is the pose's step at each point's row. Returns the pose, the points near it, and
     their derivatives (N, 2, 6) by the pose.
     """
-    model = problem.belief.model
-    predicted, jacobian = model.lens.project_with_jacobian(problem.mean_xyz @ pose.R.T + pose.t)
+    optical = problem.built(stance) @ pose.R.T + pose.t
+    predicted, jacobian = stance.model.lens.project_with_jacobian(optical)
     rows, by_pose = jacobian[:, :, :7], jacobian[:, :, :6]
     residual = problem.sighting.uv - predicted
     if sweep is not None:
@@ -41,13 +47,13 @@ def follow(
     for _ in range(1 if usual_share > 0.65 else 2):
         kept = rows
         if trim:  # the better half is safe, and a little more than that is far better spread
-            errors = np.einsum("ni,ni->n", left, left)
-            kept = rows[errors <= median(errors) * (9.0 if usual_share > 0.65 else 1.0)]
+            errors = row_squares(left)
+            kept = rows.compress(errors <= median(errors) * (9.0 if usual_share > 0.65 else 1.0), 0)
         used = kept.reshape(-1, 7)
         gram = used.T @ used
         step = solve(gram[:6, :6], gram[:6, 6])
         left = residual - by_pose @ step
-    return pose.moved(step), np.einsum("ni,ni->n", left, left) < gate**2, by_pose
+    return pose.moved(step), row_squares(left) < gate**2, by_pose
 
 
 def sample_pose(view: View, lens: Lens, widen: float = 1.0) -> tuple[Pose, Mask]:

@@ -1,7 +1,6 @@
 """How each point is moving across the image, which a rolling shutter turns into an error."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -35,13 +34,13 @@ class Motion:
         """
         apart = self._last is not None and not 0 < stamp - self._last[0] <= LONGEST_GAP_S
         speed = _USUAL_SPEED * self._height if rolling or not apart else _PHOTO_SPEED * self._height
-        delays = ((sighting.uv[:, 1] + 0.5) / self._height - 0.5).clip(-0.5, 0.5)
+        rows = np.minimum(np.maximum(sighting.uv[:, 1] + 0.5, 0.0), self._height)
         self._found = None
-        return replace(sighting, delays=delays, speed_sigma=speed)
+        return sighting.in_motion(rows / self._height - 0.5, sighting.velocities, speed)
 
     def sweep(self, sighting: Sighting, readout_s: float) -> Array | None:
         """(N, 6): the step of the pose at each point's row, if the last frame's motion goes on."""
-        return self._twist and np.outer(sighting.delays, readout_s * self._twist[1])
+        return self._twist and sighting.delays[:, None] * (readout_s * self._twist[1])
 
     def moving(self, sighting: Sighting, stamp: float, by_pose: Array, inliers: Mask) -> Sighting:
         """With its velocities, if the last frame shows them. `by_pose` is (N, 2, 6)."""
@@ -50,11 +49,11 @@ class Motion:
         _, keys, uv = self._last
         places = places_in(keys, sighting.keys)
         both = inliers & (keys[places] == sighting.keys)
-        moves = (sighting.uv[both] - uv[places[both]]).ravel()
+        moves = (sighting.uv - uv.take(places, 0)).compress(both, 0).ravel()
         if len(moves) < 8:
             return sighting
         # Fitting a rigid motion takes out most of the noise, and serves points that are new.
-        rows = by_pose[both].reshape(-1, 6)
+        rows = by_pose.compress(both, 0).reshape(-1, 6)
         twist = solve(rows.T @ rows, moves @ rows)
         left = moves - rows @ twist
         reach = math.sqrt(moves @ moves / len(moves))
@@ -73,17 +72,15 @@ class Motion:
             miss = float(change @ change) / len(change)
             if miss > _JOLT * self._mean_square_miss + (0.1 * self._height) ** 2:
                 # No hand does that. More likely the lens or the target changed between the frames.
-                return replace(
-                    sighting, velocities=by_pose @ before, speed_sigma=2 * math.sqrt(miss)
-                )
+                return sighting.in_motion(sighting.delays, by_pose @ before, 2 * math.sqrt(miss))
             miss = max(miss, _MEMORY * self._mean_square_miss + (1 - _MEMORY) * miss)
         self._found = (gap_s, twist), miss
-        return replace(sighting, velocities=by_pose @ now, speed_sigma=math.sqrt(miss))
+        return sighting.in_motion(sighting.delays, by_pose @ now, math.sqrt(miss))
 
     def remember(self, sighting: Sighting, stamp: float, inliers: Mask) -> None:
         keys = sighting.keys[inliers]
         order = keys.argsort()
-        self._last = stamp, keys[order], sighting.uv[inliers][order]
+        self._last = stamp, keys[order], sighting.uv.compress(inliers, 0).take(order, 0)
         had, self._twist = self._twist, self._found and self._found[0]
         if had and self._found:
             self._mean_square_miss += (1 - _MEMORY) * (self._found[1] - self._mean_square_miss)

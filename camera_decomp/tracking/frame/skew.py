@@ -34,7 +34,8 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     problem, (R, t), used, lens = fit.problem, fit.pose, fit.inliers, fit.model.lens
     if lens.model == EQUIDISTANT:
         used = used & (fit.optical[:, 2] > _WIDEST * np.linalg.norm(fit.optical, axis=1))
-    xyz, rows = fit.built[used] / scale, fit.rows[used].reshape(-1, fit.rows.shape[2])
+    xyz = problem.built(fit.stance).compress(used, 0) / scale
+    rows = fit.rows.compress(used, 0).reshape(-1, fit.rows.shape[2])
     if len(xyz) < FEWEST_POINTS:
         return None
     P = lens.K @ np.concatenate([R, t[:, None] / scale], axis=1)
@@ -42,7 +43,7 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     ideal = rays[:, :2] / rays[:, 2:]
     # The ideal pixel plus the residual is the undistorted pixel, with its noise left unstretched.
     # The frame's own error of motion stays in: it is a shear that nothing learned accounts for.
-    errors = fit.errors[used]
+    errors = fit.errors.compress(used, 0)
     if problem.belief.model.readout_s:
         errors += (rows[:, 6:OWN] @ fit.step[6:OWN]).reshape(-1, 2)
     tolerance = 0.25 * problem.sighting.pixel

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...geometry.arrays import Array
+from ...geometry.view import scatter
 from ..frame.fit import Fit
 from ..frame.shutter import LONGEST_GAP_S
 from ..model.parts import Parts, places_in
@@ -79,7 +80,7 @@ class Burst:
         self._sums = np.zeros((len(rows), 8))
         self._present = np.ones(len(rows), dtype=bool)
         self._start = (sighting.uv - fit.errors)[rows]
-        self._size = float(self._start[fit.inliers[rows]].var(axis=0).sum())
+        self._size = scatter(self._start[fit.inliers[rows]])
         self.frames, self._speed_variance = 0, 0.0
         self.add(fit)
 
@@ -91,8 +92,8 @@ class Burst:
         present = self._present & (sighting.keys[rows] == self._first.keys)
         count = np.count_nonzero(present)
         # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.
-        fitted = (sighting.uv - fit.errors)[rows]
-        moves = (fitted - self._start)[present]
+        fitted = sighting.uv - fit.errors
+        moves = (fitted.take(rows, 0) - self._start).compress(present, 0)
         if count < 0.8 * len(present) or len(order) > 1.25 * self._count:
             return False
         slide = moves.sum(axis=0) / count
@@ -100,12 +101,10 @@ class Burst:
         reshaped = float(np.vdot(moves, moves)) / count - slid
         if not (slid <= (SLIDE * self._focal) ** 2 and reshaped <= RESHAPE**2 * self._size):
             return False
-        inliers = fit.inliers[rows, None]
-        errors = np.where(inliers, fit.errors[rows], 0.0)
-        sweep = sighting.velocities[rows]
-        self._sums += np.concatenate(
-            [fitted, sweep, errors, inliers, sighting.delays[rows, None]], axis=1
-        )
+        inliers = fit.inliers[:, None]
+        errors = np.where(inliers, fit.errors, 0.0)
+        columns = fitted, sighting.velocities, errors, inliers, sighting.delays[:, None]
+        self._sums += np.concatenate(columns, axis=1).take(rows, 0)
         self._present, self.frames = present, self.frames + 1
         self._speed_variance += sighting.speed_sigma**2
         return True

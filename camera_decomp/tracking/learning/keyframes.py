@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...geometry.arrays import Array
+from ...geometry.view import scatter
 from ..model.parts import places_in
 from ..model.sighting import Sighting
 from ..model.unknowns import Pose
@@ -33,8 +34,7 @@ class Keyframe:
 
 def _strength(sighting: Sighting, frames: int) -> float:
     """Roughly how much a view tells: a near one, of many points and frames, tells most."""
-    centred = sighting.uv - sighting.uv.sum(axis=0) / len(sighting)
-    return float(np.vdot(centred, centred)) * math.sqrt(frames / len(sighting))
+    return scatter(sighting.uv) * math.sqrt(frames * len(sighting))
 
 
 class Keyframes:
@@ -118,5 +118,5 @@ def _same_view(kept: Sighting, new: Sighting, focal_px: float) -> bool:
     reshaped = np.vdot(moves, moves) / count - slide @ slide
     return bool(
         slide @ slide < (0.75 * SLIDE * focal_px) ** 2
-        and reshaped < (0.75 * RESHAPE) ** 2 * kept.uv.var(axis=0).sum() + new.pixel**2
+        and reshaped < (0.75 * RESHAPE) ** 2 * scatter(kept.uv) + new.pixel**2
     )

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ...geometry.arrays import Array, Mask
-from ..model.belief import Belief, block
+from ..model.belief import Belief
 from ..model.parts import Part, Parts, default_sigmas
 from ..model.sighting import Sighting
+from ..model.unknowns import block
 
 MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 16, 32, 2048
 _FRAMES_ASTRAY = 10

@@ -7,8 +7,29 @@ from functools import cached_property
 import numpy as np
 
 from ...geometry.arrays import Array
-from .parts import TERMS, Part, Parts
-from .unknowns import CAMERA, READOUT, Model, Prior, scaled_inverse
+from ...geometry.linear import inverse_within
+from .parts import TERMS, Mounting, Part, Parts
+from .unknowns import CAMERA, READOUT, Model, Prior, block
+
+
+class Stance:
+    """A model that lies `offset`, which is the covariance times `pull`, from a belief's mean.
+
+    That form allows for unknowns that are held. Frame after frame is linearised at one stance.
+    """
+
+    def __init__(self, model: Model, pull: Array, offset: Array) -> None:
+        self.model, self.pull, self.offset = model, pull, offset
+        self._placed: tuple[Mounting, Array, Array] | None = None
+
+    def place(self, mounting: Mounting) -> tuple[Array, Array]:
+        """How far (N, 3) points lie from the drawing, and the derivatives by every part's terms."""
+        if self._placed is None or self._placed[0] is not mounting:
+            moves, by_own = mounting.place(self.model.terms)
+            by_all = np.zeros((len(moves), 3, *self.model.terms.shape))
+            by_all[np.arange(len(moves)), :, mounting.slots] = by_own
+            self._placed = mounting, moves, by_all.reshape(len(moves), 3, -1)
+        return self._placed[1:]
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,9 +52,7 @@ class Belief:
     @classmethod
     def before_views(cls, model: Model, prior: Prior) -> "Belief":
         _, information, free = prior.on(model.parts)
-        covariance = np.zeros_like(information)
-        if free.any():
-            covariance[np.ix_(free, free)] = scaled_inverse(information[np.ix_(free, free)])
+        covariance = inverse_within(information, free)
         unsure = np.zeros(len(free))
         unsure[READOUT] = prior.held[READOUT] * math.sqrt(prior.covariance[READOUT, READOUT])
         return cls(model, covariance, unsure)
@@ -46,6 +65,14 @@ class Belief:
     @cached_property
     def readout_sigma_s(self) -> float:
         return math.sqrt(abs(self.covariance[READOUT, READOUT]) + self.unsure[READOUT] ** 2)
+
+    @cached_property
+    def at_mean(self) -> Stance:
+        return Stance(self.model, *np.zeros((2, len(self.covariance))))
+
+    def pulled(self, pull: Array) -> Stance:
+        offset = self.covariance @ pull
+        return Stance(self.model.moved(offset), pull, offset)
 
     def widened(self, covariance: Array) -> "Belief":
         return replace(self, covariance=self.covariance + covariance)
@@ -78,8 +105,3 @@ class Belief:
             self._shown.clear()
             self._shown[key] = was
         return self._shown[key]
-
-
-def block(slot: int) -> slice:
-    """Where a part's terms stand in the model's vector."""
-    return slice(CAMERA + TERMS * slot, CAMERA + TERMS * (slot + 1))

@@ -31,9 +31,7 @@ def tag_variance(count: int, pixel: float) -> float:
 
 
 def smooth_shapes(uv: Array) -> Array:
-    """(N, M): polynomials over the image, as many as N points can tell from noise."""
-    if len(uv) < 8:
-        return np.eye(len(uv))
+    """(N, M): polynomials over the image, as many as N >= 8 points can tell from noise."""
     centred = (uv - uv[len(uv) // 2]).T
     shapes = np.empty((10 if len(uv) >= 24 else 6, len(uv)))
     shapes[0], shapes[1:3] = 1.0, centred * (len(uv) / (np.vdot(centred, centred) or 1.0)) ** 0.5
@@ -59,8 +57,11 @@ class Residual(NamedTuple):
     @classmethod
     def of(cls, uv: Array, errors: Array, absorbed: float) -> "Residual":
         """`absorbed` is how many unknowns were fitted to leave these `errors` (N, 2)."""
+        total = float(np.vdot(errors, errors))
+        if len(uv) < 8:  # every shape is smooth
+            return cls(total, max(errors.size - absorbed, 0.0), 0.0, 0.0)
         shapes = smooth_shapes(uv)
-        count, total = 2 * shapes.shape[1], float(np.vdot(errors, errors))
+        count = 2 * shapes.shape[1]
         gram, moments = shapes.T @ shapes, shapes.T @ errors
         gram.ravel()[:: len(gram) + 1] += 1e-9
         smooth = min(float(np.vdot(moments, solve(gram, moments))), total)

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ...geometry.arrays import Array, Mask
+from ...geometry.linear import inverse_within
 from ...geometry.rotations import cross_matrices, rotations_from_vectors
 
 TERMS = 9  # a turn about the pivot, a shift, and three of a bow
@@ -15,7 +16,7 @@ TERMS = 9  # a turn about the pivot, a shift, and three of a bow
 TURN_RAD, _SHIFT, _BOW, _TAPE = 0.02, 0.022, 0.006, 0.003
 _FEWEST_TO_BOW, _FLAT = 9, 0.1
 _MOST_POINTS = 1024
-_KEY = np.array([1.0, 0.7548776662466927, 0.5698402909980532])  # no grid makes these collide
+_KEY = 1.0, 0.7548776662466927, 0.5698402909980532  # no grid makes these collide
 
 
 def point_keys(xyz: Array) -> Array:
@@ -70,12 +71,20 @@ class Part:
         mean = np.zeros(TERMS)
         return cls(part_id, points, pivot, axes.T[::-1], radius, sigmas, stated, mean, covariance)
 
+    @cached_property
+    def information(self) -> Array:
+        return inverse_within(self.covariance, self.covariance.diagonal() > 0)
+
+    @cached_property
+    def _keys(self) -> set[float]:
+        return set(point_keys(self.points).tolist())
+
     def with_points(self, points: Array) -> "Part":
         """This part, now that `points` have been seen on it too."""
+        if len(self.points) >= _MOST_POINTS or self._keys.issuperset(point_keys(points).tolist()):
+            return self
         both = np.vstack([self.points, points])
         _, first = np.unique(point_keys(both), return_index=True)
-        if len(first) == len(self.points) or len(self.points) >= _MOST_POINTS:
-            return self
         if self.settled:
             return replace(self, points=both[first])
         grown = Part.drawn(self.id, both[first], self.sigmas, self.stated)
@@ -112,6 +121,11 @@ class Parts:
         if self._mounted is None or self._mounted[0] != key:
             self._mounted = key, Mounting(self, xyz, self.slots(ids))
         return self._mounted[1]
+
+    @cached_property
+    def mean_variances(self) -> list[float]:
+        """Of a typical part's position and angle, before anything was seen."""
+        return (np.mean([part.sigmas for part in self.each], axis=0) ** 2).tolist()
 
     @cached_property
     def as_a_whole(self) -> Array:
@@ -157,15 +171,9 @@ class Mounting:
         self._by_terms = np.zeros((len(xyz), 3, TERMS))
         self._by_terms[self._moves, :, 3:6] = np.eye(3)
         self._by_terms[:, :, 6:] = parts._normals[slots][:, :, None] * bulges[:, None]
-        self._placed: tuple[Array, tuple[Array, Array]] | None = None
 
     def place(self, terms: Array) -> tuple[Array, Array]:
         """How far (N, 3) the points lie from the drawing, and the derivatives (N, 3, TERMS)."""
-        if self._placed is None or self._placed[0] is not terms:
-            self._placed = terms, self._place(terms)
-        return self._placed[1]
-
-    def _place(self, terms: Array) -> tuple[Array, Array]:
         own, turns = terms[self.slots], rotations_from_vectors(terms[:, :3])[self.slots]
         bowed = self._arms[:, :, None] + self._by_terms[:, :, 6:] @ own[:, 6:, None]
         arms = (turns @ bowed)[:, :, 0]

@@ -52,6 +52,12 @@ class Sighting:
         names = ("xyz", "uv", "parts", "delays", "velocities")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
+    def in_motion(self, delays: Array, velocities: Array, speed_sigma: float) -> "Sighting":
+        place = self.xyz, self.uv, self.parts, self.origin, self.pixel
+        moving = Sighting(*place, delays, velocities, speed_sigma)
+        moving.__dict__["keys"] = self.keys
+        return moving
+
     @cached_property
     def keys(self) -> Array:
         return point_keys(self.xyz)
@@ -66,17 +72,19 @@ class Sighting:
         return self.delays[:, None] * self.velocities
 
 
-def linearise(model: Model, optical: Array, uv: Array, sweep: Array, sway: Array) -> Array:
-    """(N, 2, RESIDUAL + 1): each pixel's derivatives, then its residual.
+def linearise(
+    model: Model, optical: Array, uv: Array, sweep: Array, sway: Array, part_columns: int = TERMS
+) -> Array:
+    """(N, 2, PART + part_columns + 1): each pixel's derivatives, then its residual.
 
     `sway` (N,) is the turn that each point's row suffers for one standard deviation of error in
-    the view's rate of turn. The part's columns are left for the caller to fill.
+    the view's rate of turn. The parts' columns are left for the caller to fill.
     """
     predicted, jacobian = model.lens.project_with_jacobian(optical)
-    rows = np.zeros((len(uv), 2, RESIDUAL + 1))
+    rows = np.zeros((len(uv), 2, PART + part_columns + 1))
     rows[:, :, :6] = jacobian[:, :, :6]
     rows[:, :, 6:OWN] = jacobian[:, :, :3] * sway[:, None, None]
     rows[:, :, OWN : PART - 1] = jacobian[:, :, 6:]
     rows[:, :, PART - 1] = sweep
-    rows[:, :, RESIDUAL] = uv - predicted - model.readout_s * sweep
+    rows[:, :, -1] = uv - predicted - model.readout_s * sweep
     return rows

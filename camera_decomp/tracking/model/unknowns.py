@@ -11,7 +11,8 @@ import numpy as np
 
 from ...geometry.arrays import Array, Mask
 from ...geometry.lens import Lens
-from ...geometry.rotations import rotation_from_vector, rotations_from_vectors
+from ...geometry.linear import inverse_within, scaled_inverse
+from ...geometry.rotations import cross_matrices, rotation_from_vector, rotations_from_vectors
 from .parts import TERMS, Mounting, Parts
 
 LENS, SKEW, READOUT, CAMERA = slice(0, 9), 9, 10, 11
@@ -43,6 +44,8 @@ class Model:
 
     def with_parts(self, parts: Parts) -> "Model":
         """Other parts; those already here stay where they were learned to be."""
+        if parts.each == self.parts.each:
+            return self
         terms = np.reshape([part.mean for part in parts.each], (-1, TERMS))
         for slot, (part, was) in enumerate(zip(parts.each, self.parts.slots(parts.ids))):
             if was >= 0 and part.pivot is self.parts.each[was].pivot:
@@ -87,7 +90,7 @@ class Pose(NamedTuple):
             t = np.array([x + right + b * z - c * y, y + down + c * x - a * z, z + away])
             return Pose(rotation_from_vector(step[:3]) @ self.R, t)
         turn, t = step[:, :3], self.t
-        shift = step[:, 3:6] + np.cross(turn, t)
+        shift = step[:, 3:6] + (cross_matrices(turn) @ t[:, :, None])[:, :, 0]
         depth = np.where(t[:, 2] > 0.7 * np.abs(t).max(axis=1), t[:, 2], np.inf)
         farther = np.minimum(shift[:, 2] / depth, 2.0)
         shift[:, 2] *= 1 + farther * (0.5 + farther / 6)
@@ -125,14 +128,12 @@ class Prior:
     def on(self, parts: Parts) -> tuple[Array, Array, Mask]:
         """The whole vector's mean, its information matrix, and which unknowns are free."""
         size = CAMERA + TERMS * len(parts)
-        information, free = np.zeros((size, size)), np.zeros(size, dtype=bool)
-        blocks = [self.covariance] + [part.covariance for part in parts.each]
-        start = 0
-        for block in blocks:
-            varies = block.diagonal() > 0
-            where = start + np.flatnonzero(varies)
-            information[np.ix_(where, where)] = scaled_inverse(block[np.ix_(varies, varies)])
-            free[where], start = True, start + len(block)
+        information = np.zeros((size, size))
+        camera = self.covariance
+        information[:CAMERA, :CAMERA] = inverse_within(camera, camera.diagonal() > 0)
+        for slot, part in enumerate(parts.each):
+            information[block(slot), block(slot)] = part.information
+        free = information.diagonal() != 0
         free[:CAMERA] &= ~self.held
         mean = np.concatenate([self.mean, *(part.mean for part in parts.each)])
         if self.rigid_world and len(parts):
@@ -145,9 +146,6 @@ class Prior:
         return mean, information, free
 
 
-def scaled_inverse(symmetric: Array) -> Array:
-    """The inverse of a positive definite matrix whose unknowns are in very different units."""
-    scale = 1 / np.sqrt(symmetric.diagonal())
-    scales = np.outer(scale, scale)
-    inverse = np.linalg.inv(symmetric * scales) * scales
-    return (inverse + inverse.T) / 2
+def block(slot: int) -> slice:
+    """Where a part's terms stand in the model's vector."""
+    return slice(CAMERA + TERMS * slot, CAMERA + TERMS * (slot + 1))

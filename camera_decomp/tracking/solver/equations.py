@@ -1,6 +1,5 @@
 """The normal equations of many views, with each view's own unknowns eliminated."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,17 @@ from ..model.unknowns import CAMERA, OWN
 
 _BATCH_VIEWS = 64  # eliminated together: neighbours share parts, so the matrices stay small
 _SHARED = np.r_[OWN:PART, RESIDUAL]
+_BY_SHARED = np.ix_(_SHARED, _SHARED)
 _SPAN = np.arange(TERMS)
+
+
+class _Batch(NamedTuple):
+    """Views that are eliminated together, and the columns of the whole system that they touch."""
+
+    views: slice
+    patches: Array  # those that lie on parts
+    places: tuple[Array, Array]  # each one's view and part, counted within the batch
+    columns: Array
 
 
 class Layout:
@@ -36,22 +45,28 @@ class Layout:
         self.chunks.flat[places] = order
         self.patch_views, self.patch_slots = views[order[starts]], slots[order[starts]]
         self.view_patches = self.patch_views.searchsorted(np.arange(self.view_count + 1))
+        self.size = CAMERA + TERMS * part_count
+        self.shared = np.append(np.arange(CAMERA), self.size)  # the residual is a last column
+        self.part_columns = CAMERA + TERMS * np.arange(part_count)[:, None] + _SPAN
+        self.batches = list(map(self._batch, range(0, self.view_count, _BATCH_VIEWS)))
+
+    def _batch(self, first: int) -> _Batch:
+        views = slice(first, min(first + _BATCH_VIEWS, self.view_count))
+        patches = np.arange(self.view_patches[first], self.view_patches[views.stop])
+        patches = patches[self.patch_slots[patches] >= 0]
+        slots, local = np.unique(self.patch_slots[patches], return_inverse=True)
+        columns = np.concatenate([self.shared, self.part_columns[slots].ravel()])
+        return _Batch(views, patches, (self.patch_views[patches] - first, local), columns)
 
     def grams(self, rows: Array, weights: Array) -> Array:
         """(patches, C, C): the weighted products of the columns of `rows` (N, 2, C)."""
         padded = np.zeros((len(rows) + 1, *rows.shape[1:]))
         np.multiply(rows, np.sqrt(weights)[:, None, None], out=padded[:-1])
-        chunks = padded[self.chunks].reshape(len(self.chunks), -1, rows.shape[2])
+        chunks = padded.take(self.chunks, 0).reshape(len(self.chunks), -1, rows.shape[2])
         grams = chunks.swapaxes(1, 2) @ chunks
         if len(grams) == len(self.patch_chunks):
             return grams
         return np.add.reduceat(grams, self.patch_chunks)
-
-
-class _Batch(NamedTuple):
-    views: slice
-    columns: Array
-    whitened: Array  # (views, OWN, columns)
 
 
 class Equations:
@@ -62,7 +77,7 @@ class Equations:
     """
 
     def __init__(self, layout: Layout, grams: Array, sways: Array, damping: float = 0.0) -> None:
-        size = CAMERA + TERMS * layout.part_count
+        self._layout, size, shared = layout, layout.size, layout.shared
         by_view = np.add.reduceat(grams, layout.view_patches[:-1])
         own, coupled = by_view[:, :OWN, :OWN].copy(), by_view[:, :OWN, _SHARED]
         diagonal = np.einsum("kii->ki", own)
@@ -71,50 +86,39 @@ class Equations:
         coupled[:, 6:, -1] -= sways
         self._whiten = np.linalg.inv(np.linalg.cholesky(own))
 
-        # The residual rides along as a last column.
         whole = np.zeros((size + 1, size + 1))
-        shared = np.r_[:CAMERA, size]
-        whole[np.ix_(shared, shared)] = by_view.sum(axis=0)[np.ix_(_SHARED, _SHARED)]
+        whole[shared[:, None], shared] = by_view.sum(axis=0)[_BY_SHARED]
         if layout.part_count:
             by_part = np.zeros((layout.part_count + 1, TERMS, RESIDUAL + 1))
             np.add.at(by_part, layout.patch_slots, grams[:, PART:RESIDUAL])
             across = by_part[:-1, :, _SHARED].reshape(-1, len(_SHARED))
             whole[CAMERA:size, shared], whole[shared, CAMERA:size] = across, across.T
-            at = CAMERA + TERMS * np.arange(layout.part_count)[:, None] + _SPAN
+            at = layout.part_columns
             whole[at[:, :, None], at[:, None]] = by_part[:-1, :, PART:RESIDUAL]
 
-        self._batches = []
+        self._whitened = [self._whiten_batch(batch, grams, coupled) for batch in layout.batches]
         self.pose_gain = 0.0  # how far the cost falls when the poses alone move
-        for first in range(0, layout.view_count, _BATCH_VIEWS):
-            views = slice(first, min(first + _BATCH_VIEWS, layout.view_count))
-            batch = self._whitened(layout, grams, coupled[views], views, size)
-            flat = batch.whitened.reshape(-1, len(batch.columns))
+        for batch, whitened in zip(layout.batches, self._whitened):
+            flat = whitened.reshape(-1, len(batch.columns))
             removed = flat.T @ flat
-            whole[np.ix_(batch.columns, batch.columns)] -= removed
+            whole[batch.columns[:, None], batch.columns] -= removed
             self.pose_gain += float(removed[CAMERA, CAMERA])
-            self._batches.append(batch)
         self.information, self.gradient = whole[:size, :size], whole[:size, size]
 
-    def _whitened(
-        self, layout: Layout, grams: Array, coupled: Array, views: slice, size: int
-    ) -> _Batch:
-        patches = np.arange(layout.view_patches[views.start], layout.view_patches[views.stop])
-        patches = patches[layout.patch_slots[patches] >= 0]
-        slots, local = np.unique(layout.patch_slots[patches], return_inverse=True)
-        by_part = np.zeros((len(coupled), len(slots), TERMS, OWN))
-        by_part[layout.patch_views[patches] - views.start, local] = grams[
-            patches, PART:RESIDUAL, :OWN
-        ]
+    def _whiten_batch(self, batch: _Batch, grams: Array, coupled: Array) -> Array:
+        """(views, OWN, columns)."""
+        coupled, parts = coupled[batch.views], (len(batch.columns) - len(_SHARED)) // TERMS
+        by_part = np.zeros((len(coupled), parts, TERMS, OWN))
+        by_part[batch.places] = grams[batch.patches, PART:RESIDUAL, :OWN]
         across = by_part.reshape(len(coupled), -1, OWN).swapaxes(1, 2)
-        columns = np.r_[:CAMERA, size, (CAMERA + TERMS * slots[:, None] + _SPAN).ravel()]
-        return _Batch(views, columns, self._whiten[views] @ np.concatenate([coupled, across], 2))
+        return self._whiten[batch.views] @ np.concatenate([coupled, across], 2)
 
-    def pulls_by_point(self, layout: Layout, rows: Array, points: Array) -> Array:
+    def pulls_by_point(self, rows: Array, points: Array) -> Array:
         """(2 * P, M): how an error that returns at each of P points in every view pulls the model.
 
         `rows` are weighted already, and `points` (N,) numbers their points from 0.
         """
-        size, count = len(self.gradient), int(points.max()) + 1
+        layout, size, count = self._layout, len(self.gradient), int(points.max()) + 1
         pulls = np.zeros((count, 2, size + 1))
         np.add.at(pulls[:, :, :CAMERA], points, rows[:, :, OWN:PART])
         moves = np.flatnonzero(layout.slots >= 0)
@@ -122,7 +126,7 @@ class Equations:
         where = points[moves, None, None], np.arange(2)[:, None], columns
         np.add.at(pulls, where, rows[moves, :, PART:RESIDUAL])
         own = rows[:, :, :OWN] @ self._whiten[layout.views].swapaxes(1, 2)
-        for views, columns, whitened in self._batches:
+        for (views, _, _, columns), whitened in zip(layout.batches, self._whitened):
             some = slice(*layout.views.searchsorted([views.start, views.stop]))
             seen, local = np.unique(points[some], return_inverse=True)
             spread = np.zeros((len(seen), 2, len(whitened), OWN))
@@ -138,5 +142,5 @@ class Equations:
     def own_steps(self, step: Array) -> Array:
         """(K, OWN): each view's best step, once the model has taken `step`."""
         pulls = np.append(-step, 1.0)
-        batches: Sequence[Array] = [b.whitened @ pulls[b.columns] for b in self._batches]
+        batches = [w @ pulls[b.columns] for b, w in zip(self._layout.batches, self._whitened)]
         return (np.concatenate(batches)[:, None] @ self._whiten)[:, 0]

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...geometry.arrays import Array
+from ...geometry.linear import inverse_within, row_squares, scaled_inverse
 from ..model import noise
 from ..model.sighting import PART, RESIDUAL, linearise
-from ..model.unknowns import OWN, Model, Pose, Prior, scaled_inverse
+from ..model.unknowns import OWN, Model, Pose, Prior
 from .equations import Equations
 from .views import Correlation, Views
 
@@ -61,8 +62,7 @@ class Solution:
         """The chi-square gained by freeing held `unknowns`; the vector's step; its covariance."""
         free = self.covariance.diagonal() > 0
         free[unknowns] = True
-        covariance = np.zeros_like(self.covariance)
-        covariance[np.ix_(free, free)] = scaled_inverse(self.information[np.ix_(free, free)])
+        covariance = inverse_within(self.information, free)
         step = covariance @ self.gradient
         return float(step @ self.gradient), step, covariance
 
@@ -93,6 +93,7 @@ class Solver:
     ) -> None:
         self.views, self._prior, self._steps_left = views, prior, most_steps
         self._mean, self._restraint, self._free = prior.on(model.parts)
+        self._by_free = np.ix_(self._free, self._free)
         self._now = self._base = _State(model, poses, np.zeros((len(views.counts), 3)))
         self._correlation = correlation or Correlation()
         self._readout_scale_s = math.hypot(model.readout_s, unsure_readout_s)
@@ -110,7 +111,7 @@ class Solver:
         """One linearisation of every view. Returns whether that was the last."""
         self._steps_left -= 1
         rows, seen = self._linearise(self._now)
-        squares = np.where(seen, (rows[:, :, RESIDUAL] ** 2).sum(axis=1), _UNDETERMINED_PX)
+        squares = np.where(seen, row_squares(rows[:, :, RESIDUAL]), _UNDETERMINED_PX)
         if self._variances is None or self._cost(self._now, squares) < self._base_cost:
             self._base, self._rows = self._now, rows
             self._reweigh(squares)
@@ -147,9 +148,7 @@ class Solver:
         offset = self._mean - state.model.vector
         moved = state.model.vector - self._base.model.vector
         gradient = equations.gradient - equations.information @ moved + self._restraint @ offset
-        free = np.ix_(self._free, self._free)
-        covariance = np.zeros_like(information)
-        covariance[free] = scaled_inverse(information[free])
+        covariance = inverse_within(information, self._free)
         if self._correlation.repeats > 1:
             spread = self._spread(equations) + self._restraint
             covariance = covariance @ spread @ covariance
@@ -189,23 +188,26 @@ class Solver:
         counts = np.bincount(views.points)
         share = min((repeats - 1) / max(counts @ counts / counts.sum() - 1, 1e-9), 1.0)
         rows = self._rows * np.sqrt(self._weights)[:, None, None]
-        pulls = equations.pulls_by_point(views.layout, rows, views.points)
+        pulls = equations.pulls_by_point(rows, views.points)
         alone = ((1 - share) * equations.information + share * pulls.T @ pulls) / repeats
         return alone + _TOGETHER * (equations.information - alone)
 
     def _linearise(self, state: _State) -> tuple[Array, Array]:
         views, xyz = self.views, self.views.xyz
-        R = state.poses.R[views.of]
+        R = state.poses.R.take(views.of, 0)
         if views.mounting is not None:
             moves, by_terms = views.mounting.place(state.model.terms)
             xyz = xyz + moves
-        optical = np.einsum("nij,nj->ni", R, xyz) + state.poses.t[views.of]
+        optical = np.einsum("nij,nj->ni", R, xyz) + state.poses.t.take(views.of, 0)
         rows = linearise(state.model, optical, views.uv, views.sweep, self._sway)
         if views.mounting is not None:
             rows[:, :, PART:RESIDUAL] = rows[:, :, 3:6] @ R @ by_terms
-        rows[:, :, RESIDUAL] -= np.einsum("nij,nj->ni", rows[:, :, 6:OWN], state.sways[views.of])
-        seen = state.model.lens.sees(optical) & (np.abs(rows[:, :, RESIDUAL]).max(axis=1) < 1e9)
-        rows[~seen] = 0.0
+        rows[:, :, RESIDUAL] -= np.einsum(
+            "nij,nj->ni", rows[:, :, 6:OWN], state.sways.take(views.of, 0)
+        )
+        seen = state.model.lens.sees(optical) & (row_squares(rows[:, :, RESIDUAL]) < 1e18)
+        if not seen.all():
+            rows[~seen] = 0.0
         return rows, seen
 
     def _strain(self, state: _State) -> float:
@@ -221,12 +223,12 @@ class Solver:
         if self._variances is not None:
             squares_kept = np.minimum(squares, 2 * _ROBUST * self._variances[views.of])
         else:
-            squares_kept = np.minimum(squares, 10 * _ROBUST * np.median(squares))
+            squares_kept = np.minimum(squares, 10 * _ROBUST * _median(squares))
         total = views.freedom.sum()
         spare = max(total - self._absorbed, 0.1)
         own = views.sums(squares_kept) / views.freedom * (total / spare)
         assumed = max(noise.ASSUMED_WEIGHT + 1 - spare, 0.0)
-        pooled = np.minimum(own, 9 * np.median(own)) @ views.freedom / total
+        pooled = np.minimum(own, 9 * _median(own)) @ views.freedom / total
         pooled += assumed * ((noise.ASSUMED_PX * views.pixel) ** 2 - pooled) / (spare + assumed)
         blend = (own * views.freedom + _POOLED_WEIGHT * pooled) / (views.freedom + _POOLED_WEIGHT)
         blend *= 1 + 4 / (spare + assumed)  # few residuals measure their own variance poorly
@@ -241,15 +243,15 @@ class Solver:
         equations = Equations(self.views.layout, self._grams, base.sways, self._damping)
         offset = np.where(free, self._mean - base.model.vector, 0.0)
         gradient = (equations.gradient + self._restraint @ offset)[free]
-        said = equations.information[np.ix_(free, free)]
-        normal = said + self._restraint[np.ix_(free, free)]
+        said = equations.information[self._by_free]
+        normal = said + self._restraint[self._by_free]
         normal.flat[:: len(normal) + 1] += self._damping * np.abs(said.diagonal())
         inverse = scaled_inverse(normal)
         self._absorbed = float(np.vdot(inverse, said))
         step = np.zeros(len(free))
         step[free] = inverse @ gradient
         own = equations.own_steps(step)
-        longest = max(np.abs(step[:2]).max(), np.median(np.abs(own[:, :3]).max(axis=1)))
+        longest = max(np.abs(step[:2]).max(), _median(np.abs(own[:, :3]).max(axis=1)))
         share = _LONGEST_STEP / max(longest, _LONGEST_STEP)
         own *= share
         model = base.model.moved(share * step)
@@ -284,3 +286,9 @@ class Solver:
         if not again:
             self._grams, self._weights = self._grams / change, self._weights / change
         return again
+
+
+def _median(values: Array) -> float:
+    """As np.median, in a quarter of the time on a few values."""
+    ordered, middle = np.sort(values), len(values) // 2
+    return (ordered.item(middle) + ordered.item(-1 - middle)) / 2

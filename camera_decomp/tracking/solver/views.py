@@ -33,7 +33,8 @@ class Views:
         self.starts = np.cumsum(self.counts) - self.counts
         self.of = np.repeat(np.arange(len(sightings)), self.counts)
         xyz, slots = stacked("xyz"), parts.slots(stacked("parts"))
-        variances = np.linalg.eigvalsh(np.cov(xyz.T))
+        centred = xyz - xyz.sum(axis=0) / len(xyz)
+        variances = np.linalg.eigvalsh(centred.T @ centred)
         self.flat = bool(variances[0] < NEARLY_FLAT**2 * variances[2])
         self.xyz = xyz - np.array([sighting.origin for sighting in sightings])[self.of]
         self.uv, self.sweep = stacked("uv"), stacked("sweep")
