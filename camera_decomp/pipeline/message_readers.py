@@ -52,7 +52,7 @@ def read_camera_info(info: Any) -> Calibration:
         K=K,
         D=D,
         model=info.distortion_model,
-        R=R if np.any(R) else np.eye(3),  # some simulators leave it unset
+        R=R if np.count_nonzero(R) else np.eye(3),  # some simulators leave it unset
         P=P,
         binning=(info.binning_x, info.binning_y),
         roi=(roi.x_offset, roi.y_offset, roi.width, roi.height),

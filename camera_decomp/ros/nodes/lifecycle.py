@@ -11,6 +11,11 @@ from ..io.status_publisher import Diagnostics
 from ..io.subscriptions import InputHealth, Subscription
 from ..parameter_tables import Parameter
 
+try:
+    from rclpy.event_handler import PublisherEventCallbacks
+except ImportError:  # Humble
+    from rclpy.qos_event import PublisherEventCallbacks
+
 
 class ManagedNode(LifecycleNode):
     """Reads its files when configured, and is subscribed only while active."""
@@ -23,6 +28,14 @@ class ManagedNode(LifecycleNode):
         self.diagnostics = Diagnostics(self, ["input", *statuses], self.tick)
         self.health = InputHealth(self, self.diagnostics)
         self.inputs: list[Subscription] = []  # the first is the one that drives the node
+
+    def create_publisher(self, *args: Any, **options: Any) -> Any:
+        """Without rclpy's two watches for a subscriber that cannot match, which logs that itself.
+
+        The executor looks at every watch before each message, so they delay the pose.
+        """
+        options.setdefault("event_callbacks", PublisherEventCallbacks(use_default_callbacks=False))
+        return super().create_publisher(*args, **options)
 
     def prepare(self) -> None:
         """Build what the settings describe. Raises CameraDecompError if they cannot be used."""
