@@ -1,10 +1,14 @@
 """What the launch files work out, as far as that needs no ROS."""
 
+import os
+import socket
+from contextlib import suppress
+
 import pytest
 import yaml
 from manual import ROOT
 
-from camera_decomp.ros.process import transport
+from camera_decomp.ros.process import processes, transport
 from camera_decomp.ros.process.drivers import translated
 from camera_decomp.ros.process.params_files import ParamsFile
 
@@ -43,3 +47,16 @@ def test_a_users_own_dds_settings_are_left_alone(name, tmp_path, monkeypatch):
 def test_a_robot_is_asked_for_no_desktop_and_no_rosbags_that_refuses_todays_bags():
     assert "depend>rviz2" not in (ROOT / "package.xml").read_text()
     assert '"rosbags>=0.11"' in (ROOT / "setup.py").read_text()
+
+
+def test_a_domain_that_is_in_use_on_this_host_is_passed_over(monkeypatch):
+    def chosen():
+        monkeypatch.setattr(os, "environ", {})
+        processes.stay_on_loopback()
+        return int(os.environ["ROS_DOMAIN_ID"])
+
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as participant:
+        taken = chosen()
+        with suppress(OSError):  # a node got there first, which serves as well
+            participant.bind(("127.0.0.1", 7410 + 250 * taken))
+        assert chosen() in set(range(215, 233)) - {taken}

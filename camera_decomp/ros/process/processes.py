@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import socket
 import subprocess
 import sys
 from collections.abc import Mapping
@@ -26,8 +27,20 @@ def stay_on_loopback() -> None:
     if os.environ.get("ROS_DISTRO") == "humble":
         os.environ["ROS_LOCALHOST_ONLY"] = "1"
     # 215 to 232 are clear of Linux's ephemeral ports, and rarely used.
-    free = [domain for domain in range(215, 233) if str(domain) != os.environ.get("ROS_DOMAIN_ID")]
-    os.environ["ROS_DOMAIN_ID"] = str(free[os.getpid() % len(free)])
+    ours = [domain for domain in range(215, 233) if str(domain) != os.environ.get("ROS_DOMAIN_ID")]
+    first = os.getpid() % len(ours)
+    ours = ours[first:] + ours[:first]
+    os.environ["ROS_DOMAIN_ID"] = str(next(filter(_is_empty, ours), ours[0]))
+
+
+def _is_empty(domain: int) -> bool:
+    """Whether the port is free that RTPS gives a domain's first participant on this host."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        try:
+            probe.bind(("127.0.0.1", 7410 + 250 * domain))
+        except OSError:
+            return False
+    return True
 
 
 def catch_stop_signals() -> list[int]:
