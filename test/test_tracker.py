@@ -289,6 +289,22 @@ def test_a_flat_view_that_could_be_flipped_is_withheld_or_right():
     assert flips and all("tilt" in estimate.withheld for estimate in flips)
 
 
+@pytest.mark.parametrize("range_m", [1.0, 2.0, 3.0])
+def test_a_jump_to_where_a_tag_looks_alike_is_not_followed_the_wrong_way(range_m):
+    tag = 0.075 * np.array([[0, -1, 1], [0, 1, 1], [0, 1, -1], [0, -1, -1]])
+    sides = [Still(range_m * np.array([0.85, y, 0]), (0, 0, 0)) for y in (0.5, -0.5)]
+    sim = simulator(path=sides[0], size=(1280, 720), focal=930, noise_px=0.1)
+    tracker, posed = Tracker(calibration=calibration_of(sim)), 0
+    for start in range(0, 360, 18):
+        sim.path = sides[start // 18 % 2]
+        for seen, estimate in run(tracker, sim, range(start, start + 18), tag):
+            assert_allclose(estimate.camera.R @ estimate.camera.R.T, np.eye(3), atol=1e-11)
+            posed += not estimate.withheld
+            wrong = gap(estimate.camera, seen.camera) > 5 * estimate.position_sigma
+            assert estimate.withheld or not wrong
+    assert posed > 300
+
+
 @pytest.mark.parametrize("center", [(0.051, 0.05, 1.5), (0.3, 0.1, 1.0), (0.8, 0.3, 2.0)])
 def test_one_tag_never_gives_a_confident_wrong_pose(center):
     tag = np.array([[0, 0, 0], [0.1, 0, 0], [0.1, 0.1, 0], [0, 0.1, 0]])

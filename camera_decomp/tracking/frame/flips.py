@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from ...geometry.arrays import Array
-from ...geometry.rotations import vector_from_rotation
+from ...geometry.rotations import rotation_from_vector, vector_from_rotation
 from ...geometry.view import flatness
 from ..model.belief import Stance
 from ..model.unknowns import Pose
@@ -55,7 +55,9 @@ class _Search:
             return start, fit.stance
         (R, t), turn = self.other.pose, start.R @ self.start.R.T
         same = self.fit.problem.belief is fit.problem.belief
-        pose = Pose(turn @ R, start.t + turn @ (t - self.start.t))
+        # Made a rotation afresh: the two poses feed each other, which would multiply rounding.
+        R = rotation_from_vector(vector_from_rotation(turn @ R))
+        pose = Pose(R, start.t + turn @ (t - self.start.t))
         return pose, self.other.stance if same else fit.stance
 
 
