@@ -1,6 +1,7 @@
 """One test for every change: does a frame fit the model, and if not, what has to be freed?"""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -120,18 +121,16 @@ def _likely(belief: Belief, evidence: Evidence) -> list[Cause]:
     return every[:3] + [every[3 + slot] for slot in hardest]
 
 
-def _freed(belief: Belief, cause: Cause) -> Array:
-    if cause not in belief.cache:
-        belief.cache[cause] = belief.covariance + freedom(belief, cause)
-    return belief.cache[cause]
+@lru_cache(16)  # frame after frame is held against one belief
+def freed(belief: Belief, cause: Cause) -> Belief:
+    return belief.widened(freedom(belief, cause))
 
 
+@lru_cache(4)
 def _allowances(belief: Belief) -> tuple[Array, Array]:
     """The belief's covariance with its slack, and with every cause freed."""
-    if "slack" not in belief.cache:
-        belief.cache["slack"] = lenient = belief.covariance + slack(belief)
-        belief.cache["all"] = lenient + sum(freedom(belief, cause) for cause in causes(belief))
-    return belief.cache["slack"], belief.cache["all"]
+    lenient = belief.covariance + slack(belief)
+    return lenient, lenient + sum(freedom(belief, cause) for cause in causes(belief))
 
 
 class Examination(NamedTuple):
@@ -167,10 +166,10 @@ def examine(fit: Fit) -> Examination:
     base = evidence.gain(belief.covariance)
     if evidence.gain(_allowances(belief)[1]) - base < HINT:
         return Examination(evidence, fit.errors, residual)
-    freed = {cause: _freed(belief, cause) for cause in _likely(belief, evidence)}
-    gains = {cause: evidence.gain(freed[cause]) - base - cause.penalty / 2 for cause in freed}
+    wider = {cause: freed(belief, cause).covariance for cause in _likely(belief, evidence)}
+    gains = {cause: evidence.gain(wider[cause]) - base - cause.penalty / 2 for cause in wider}
     best = max(gains, key=gains.__getitem__)
-    offset, absorbed = evidence.step(freed[best])
+    offset, absorbed = evidence.step(wider[best])
     hint = offset - fit.offset
     errors = fit.errors - (fit.rows[:, :, OWN:-1] - fit.rows[:, :, :OWN] @ fit.coupling) @ hint
     absorbed = max(fit.absorbed + 1, 6 + absorbed)

@@ -32,7 +32,7 @@ _GLOBAL_WITHIN_S = 0.002
 
 
 class Locator:
-    """Tries the last frame's pose before sampling. That saves time and never changes the answer."""
+    """Tries the last frame's pose before sampling. That saves time and leads to the same fit."""
 
     def __init__(self, sensor: Sensor, motion: Motion | None) -> None:
         self.noise, self._sensor, self._motion = Noise(), sensor, motion
@@ -89,7 +89,7 @@ class Locator:
         examined = changes.examine(found.fit)
         if examined.cause is not None:
             with suppress(*NO_FIT):
-                freed = hunt.under(_freed(hunt.problem.belief, examined.cause))
+                freed = hunt.under(changes.freed(hunt.problem.belief, examined.cause))
                 fit = adjust(freed, found.fit.pose, found.fit.inliers, found.gate)
                 return Finding(fit, found.gate, examined.cause, found.fit)
         return Finding(found.fit, found.gate, examined=examined)
@@ -109,11 +109,11 @@ class Locator:
         trials: list[tuple[Cause, Belief, Prior | None]] = []
         if plain is not None:
             lost = [Cause("part", part) for part in _lost_parts(plain.fit)[:2]]
-            trials += [(cause, _freed(belief, cause), None) for cause in lost]
+            trials += [(cause, changes.freed(belief, cause), None) for cause in lost]
         count = 0 if plain is None else plain.fit.count
         loose = plain is not None and belief.focal_sigma > LOOSE
         if loose or (plain is not None and self._is_rough(plain.fit)) or hunt.could_explain(count):
-            trials += [(cause, _freed(belief, cause), None) for cause in (ZOOM, SKEWED)]
+            trials += [(cause, changes.freed(belief, cause), None) for cause in (ZOOM, SKEWED)]
             trials += [(NEW_LENS, *new) for new in self._new_lenses(belief, hunt.free)]
         best, least = plain, np.inf
         if plain is not None:
@@ -147,10 +147,6 @@ class Locator:
             covariance[:READOUT] = covariance[:, :READOUT] = unsure[:READOUT] = 0.0
             covariance[LENS, LENS] = prior.covariance[LENS, LENS]
             yield Belief(replace(belief.model, lens=lens), covariance, unsure), prior
-
-
-def _freed(belief: Belief, cause: Cause) -> Belief:
-    return belief.widened(changes.freedom(belief, cause))
 
 
 def _lost_parts(fit: Fit) -> list[int]:

@@ -38,7 +38,6 @@ class Belief:
     covariance: of the model's vector; zero for what is held.
     unsure: how far the vector would move if a shutter that is held global turned out to roll. It
         widens a pose's covariance, and never moves the pose.
-    cache: covariances that are worked out from this one, for frame after frame to use.
     learned: whether views went into it, whose errors a later frame may share.
     """
 
@@ -46,7 +45,6 @@ class Belief:
     covariance: Array
     unsure: Array
     learned: bool = False
-    cache: dict[object, Array] = field(default_factory=dict, init=False, repr=False)
     _shown: dict[bytes, "Belief"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
