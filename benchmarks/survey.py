@@ -1,6 +1,6 @@
 """The survey on public recordings and simulated rooms, its cost, and tracking on its map.
 
-Name some of real, rooms, video, growth, robot and lookup to run only those.
+Name some of real, rooms, video, growth, robot, lookup and walls to run only those.
 """
 
 import json
@@ -242,7 +242,19 @@ def lookup() -> None:
     table(["tags passed", "poses", "mean CPU ms", "resident MB"], rows)
 
 
+def walls() -> None:
+    """An uncalibrated walk along more and more tags, which keeps the learning busy."""
+    rows = []
+    for count in 40, 80, 160:
+        room, sim = tag_room(count, 6.0), webcam(0, RoomWalk(0, 6.0, speed_m_s=0.3, gap_m=2.5))
+        shown, _, cpu_s = zip(*tracked(room, room, sim, 450))
+        first, later = np.split(1000 * np.array(cpu_s), [round(RATE_HZ)])
+        figures = np.mean(shown), first.max(), later.mean(), np.percentile(later, 99)
+        rows.append([f"{figure:.0f}" for figure in figures])
+    table(["tags in view", "worst CPU ms in the first second", "then the mean", "p99"], rows)
+
+
 if __name__ == "__main__":
     cv2.setNumThreads(1)
-    for name in sys.argv[1:] or ("real", "rooms", "video", "growth", "robot", "lookup"):
+    for name in sys.argv[1:] or ("real", "rooms", "video", "growth", "robot", "lookup", "walls"):
         globals()[name]()

@@ -179,6 +179,7 @@ class Learner:
         self.solution: Solution | None = None
         self._review: Review | None = None
         self._unsolved = self._kept = self._reviewed = 0
+        self._credit = 0.0
         self.restarts += 1
 
     def _keep(self, keyframe: Keyframe, shown: Parts, urgent: bool) -> None:
@@ -193,14 +194,16 @@ class Learner:
             self._kept += 1
 
     def _work(self, budget: float) -> None:
-        while budget > 0:
+        """A step that overdraws one frame's budget is paid for by the next frames."""
+        self._credit = min(self._credit, 0.0) + budget
+        while self._credit > 0:
             if self._review is None:
                 if self._unsolved < max(self._patience * len(self.keyframes), 1):
                     return
                 self._review = self._next_review()
-                budget -= self._review.step_cost / 2
+                self._credit -= self._review.step_cost / 2
             review = self._review
-            budget -= review.step_cost
+            self._credit -= review.step_cost
             changed, self._review = review.step(), None if review.done else review
             if changed and (best := review.best) is not None:
                 self.keyframes.move(review.keyframes, best.poses)

@@ -70,6 +70,7 @@ class Review:
         poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
         self._queue = deque([_Start("on", model, poses, prior)])
         self._running: tuple[str, Solver] | None = None
+        self._solved = False  # whether the running solver has only its covariance left to find
         self._rivals: list[Solution] = []
         self._tried: set[str | int] = set()
 
@@ -79,16 +80,20 @@ class Review:
 
     @property
     def step_cost(self) -> float:
-        """About the microseconds that a step takes."""
-        size = len(self._views.parts) * 9
-        return 900 + 2.2 * len(self._views.uv) + size**2 * (0.04 + 0.0005 * len(self.keyframes))
+        """About the microseconds that the next step takes."""
+        by_parts = (len(self._views.parts) * 9) ** 2 * (0.04 + 0.0005 * len(self.keyframes))
+        if self._running and self._solved:
+            return 1.5 * by_parts
+        return 900 + 2.2 * len(self._views.uv) + by_parts
 
     def step(self) -> bool:
         """Returns whether `best` has changed."""
         was = self.best
         try:
             role, solver = self._running = self._running or self._begin(self._queue.popleft())
-            if solver.step():
+            if not self._solved:
+                self._solved = solver.step()
+            else:
                 self._running, solution = None, solver.solution()
                 if np.isfinite(solution.covariance).all() and math.isfinite(solution.strain):
                     self._take(role, solution)
@@ -99,6 +104,7 @@ class Review:
         return self.best is not was
 
     def _begin(self, start: _Start) -> tuple[str, Solver]:
+        self._solved = False
         # A missing term, or a prior that is far out, leaves errors that go together, which cut the
         # views' weight until the prior rules. A start that may escape that begins with no such cut.
         correlation = (self.best or self._given).correlation

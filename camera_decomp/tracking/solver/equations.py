@@ -55,8 +55,16 @@ class Layout:
         patches = np.arange(self.view_patches[first], self.view_patches[views.stop])
         patches = patches[self.patch_slots[patches] >= 0]
         slots, local = np.unique(self.patch_slots[patches], return_inverse=True)
-        columns = np.concatenate([self.shared, self.part_columns[slots].ravel()])
+        columns = np.concatenate([self.shared[:-1], self.part_columns[slots].ravel(), [self.size]])
         return _Batch(views, patches, (self.patch_views[patches] - first, local), columns)
+
+    def sums_by_part(self, values: Array) -> Array:
+        """Of `values`, which has an entry for each patch."""
+        order = self.patch_slots.argsort(kind="stable")
+        slots, starts = np.unique(self.patch_slots[order], return_index=True)
+        sums = np.zeros((self.part_count + 1, *values.shape[1:]))  # the last is of exact points
+        sums[slots] = np.add.reduceat(values[order], starts)
+        return sums[:-1]
 
     def grams(self, rows: Array, weights: Array) -> Array:
         """(patches, C, C): the weighted products of the columns of `rows` (N, 2, C)."""
@@ -89,20 +97,22 @@ class Equations:
         whole = np.zeros((size + 1, size + 1))
         whole[shared[:, None], shared] = by_view.sum(axis=0)[_BY_SHARED]
         if layout.part_count:
-            by_part = np.zeros((layout.part_count + 1, TERMS, RESIDUAL + 1))
-            np.add.at(by_part, layout.patch_slots, grams[:, PART:RESIDUAL])
-            across = by_part[:-1, :, _SHARED].reshape(-1, len(_SHARED))
+            by_part = layout.sums_by_part(grams[:, PART:RESIDUAL])
+            across = by_part[:, :, _SHARED].reshape(-1, len(_SHARED))
             whole[CAMERA:size, shared], whole[shared, CAMERA:size] = across, across.T
             at = layout.part_columns
-            whole[at[:, :, None], at[:, None]] = by_part[:-1, :, PART:RESIDUAL]
+            whole[at[:, :, None], at[:, None]] = by_part[:, :, PART:RESIDUAL]
 
         self._whitened = [self._whiten_batch(batch, grams, coupled) for batch in layout.batches]
         self.pose_gain = 0.0  # how far the cost falls when the poses alone move
         for batch, whitened in zip(layout.batches, self._whitened):
             flat = whitened.reshape(-1, len(batch.columns))
             removed = flat.T @ flat
-            whole[batch.columns[:, None], batch.columns] -= removed
-            self.pose_gain += float(removed[CAMERA, CAMERA])
+            if len(removed) == len(whole):
+                whole -= removed
+            else:
+                whole[batch.columns[:, None], batch.columns] -= removed
+            self.pose_gain += removed.item(-1)
         self.information, self.gradient = whole[:size, :size], whole[:size, size]
 
     def _whiten_batch(self, batch: _Batch, grams: Array, coupled: Array) -> Array:
@@ -111,7 +121,8 @@ class Equations:
         by_part = np.zeros((len(coupled), parts, TERMS, OWN))
         by_part[batch.places] = grams[batch.patches, PART:RESIDUAL, :OWN]
         across = by_part.reshape(len(coupled), -1, OWN).swapaxes(1, 2)
-        return self._whiten[batch.views] @ np.concatenate([coupled, across], 2)
+        columns = coupled[:, :, :-1], across, coupled[:, :, -1:]
+        return self._whiten[batch.views] @ np.concatenate(columns, 2)
 
     def pulls_by_point(self, rows: Array, points: Array) -> Array:
         """(2 * P, M): how an error that returns at each of P points in every view pulls the model.
