@@ -152,7 +152,7 @@ def corner(work: str, grays: list, centers: np.ndarray, K: np.ndarray, D: np.nda
         * rms([camera.center - true for camera, true in zip(found, centers[LEARNING:]) if camera])
         for found in cameras
     ]
-    assert errors[0] < 1
+    assert errors[0] <= min(errors[1], 1)
     return row(f"{work}; ChArUco, tuned", *seconds, f"{errors[0]:.2f} / {errors[1]:.2f} mm")
 
 

@@ -18,7 +18,7 @@ from . import search
 from .changes import Cause, Examination
 from .fit import Fit, adjust
 from .problem import Problem
-from .search import NO_FIT, by_chance, sample_pose, unlikelihood
+from .search import NO_FIT, Sampler, by_chance, unlikelihood
 from .shutter import Motion
 
 LOOSE = 0.05  # a focal length this unsure is also tried at half and at twice its value
@@ -58,6 +58,7 @@ class Hunt:
     def __init__(self, view: View, problem: Problem, motion: Motion | None, stamp: float) -> None:
         self.view, self.problem = view, problem
         self._motion, self._stamp = motion, stamp
+        self._samplers: dict[tuple, Sampler] = {}
         self._samples: dict[tuple, tuple[Pose, Mask] | None] = {}
 
     def under(self, belief: Belief) -> Problem:
@@ -151,13 +152,15 @@ class Hunt:
 
     def _sample(self, belief: Belief, zoom: float, widen: float) -> tuple[Pose, Mask] | None:
         lens = belief.model.lens
-        key = lens.terms.tobytes(), lens.model, zoom, widen
-        if key not in self._samples:
-            self._samples[key] = None
+        key = lens.terms.tobytes(), lens.model, zoom
+        if (key, widen) not in self._samples:
+            self._samples[key, widen] = None
             with suppress(*NO_FIT):
-                lens = lens.moved(np.log(zoom) * (np.arange(CAMERA) < 2))
-                self._samples[key] = sample_pose(self.view, lens, widen)
-        return self._samples[key]
+                if key not in self._samplers:
+                    lens = lens.moved(np.log(zoom) * (np.arange(CAMERA) < 2))
+                    self._samplers[key] = Sampler(self.view, lens)
+                self._samples[key, widen] = self._samplers[key].pose(widen)
+        return self._samples[key, widen]
 
 
 def _pull(belief: Belief, which: int, offset: float) -> Stance:

@@ -10,7 +10,7 @@ from ...geometry.consensus import best_hypothesis
 from ...geometry.errors import NoConsensusError
 from ...geometry.lens import Lens
 from ...geometry.linear import row_squares, solve
-from ...geometry.rotations import rotation_from_vector
+from ...geometry.rotations import rotation_from_vector, rotations_from_vectors
 from ...geometry.view import View, median
 from ..model.belief import Stance
 from ..model.unknowns import Pose
@@ -56,36 +56,47 @@ def follow(
     return pose.moved(step), row_squares(left) < gate**2, by_pose
 
 
-def sample_pose(view: View, lens: Lens, widen: float = 1.0) -> tuple[Pose, Mask]:
-    """RANSAC over three-point poses, which needs no special case for a plane.
+class Sampler:
+    """RANSAC over three-point poses, which needs no special case for a plane."""
 
-    A point agrees within `widen` of the view's gates.
-    """
-    focal = lens.K.item(0) / widen
-    K = np.diag([focal, focal, 1.0])
-    directions = np.nan_to_num(lens.directions(view.uv))
-    # A camera that faces the middle of the points has most of even a fisheye's in front of it.
-    x, y, z = np.sort(directions, axis=0)[len(directions) // 2].tolist()
-    aside = math.hypot(x, y)
-    facing = rotation_from_vector(np.array([y, -x, 0.0]) * math.atan2(aside, z) / (aside or 1.0))
-    turned = directions @ facing.T
-    ideal = view.with_pixels(focal * turned[:, :2] / np.maximum(turned[:, 2:], 0.05))
-    ideal.__dict__["gate"] = view.gate
+    def __init__(self, view: View, lens: Lens) -> None:
+        self._view, self._focal = view, lens.K.item(0)
+        directions = np.nan_to_num(lens.directions(view.uv))
+        # A camera that faces the middle of the points has most of even a fisheye's in front of it.
+        x, y, z = np.sort(directions, axis=0)[len(directions) // 2].tolist()
+        aside = math.hypot(x, y)
+        turn = np.array([y, -x, 0.0]) * math.atan2(aside, z) / (aside or 1.0)
+        self._facing = rotation_from_vector(turn)
+        turned = directions @ self._facing.T
+        self._rays = turned[:, :2] / np.maximum(turned[:, 2:], 0.05)
+        self._solved: dict[bytes, Array] = {}  # every search draws the same samples
 
-    def propose(samples: Array) -> Array:
-        matrices = []
-        for xyz, uv in zip(ideal.xyz[samples], ideal.uv[samples]):
-            _, turns, shifts = cv2.solveP3P(xyz, uv, K, np.zeros(4), cv2.SOLVEPNP_AP3P)
-            matrices += [(cv2.Rodrigues(r)[0], t) for r, t in zip(turns, shifts)]
-        if not matrices:
-            return np.empty((0, 3, 4))
-        return K @ np.concatenate([np.array(part) for part in zip(*matrices)], axis=2)
+    def pose(self, widen: float) -> tuple[Pose, Mask]:
+        """A point agrees within `widen` of the view's gates."""
+        view, focal = self._view, self._focal / widen
+        ideal, scales = view.with_pixels(focal * self._rays), np.array([[focal], [focal], [1.0]])
+        ideal.__dict__["gate"] = view.gate
+        P, inliers = best_hypothesis(
+            ideal, lambda rows: scales * self._poses(rows), sample_size=3, batch=12, batches=16
+        )
+        Rt = self._facing.T @ (P / scales)
+        if len(inliers) < FEWEST_TO_TRIM and inliers.sum() < 4:
+            inliers[:] = True  # three noisy points can miss a fourth that is right
+        return Pose(Rt[:, :3], view.scale * Rt[:, 3]), inliers
 
-    P, inliers = best_hypothesis(ideal, propose, sample_size=3, batch=12, batches=16)
-    Rt = facing.T @ (P / K.diagonal()[:, None])
-    if len(inliers) < FEWEST_TO_TRIM and inliers.sum() < 4:
-        inliers[:] = True  # three noisy points can miss a fourth that is right
-    return Pose(Rt[:, :3], view.scale * Rt[:, 3]), inliers
+    def _poses(self, samples: Array) -> Array:
+        """(M, 3, 4): every [R | t] that fits one of the `samples` of three rows."""
+        key = samples.tobytes()
+        if key not in self._solved:
+            K, D = np.diag([self._focal, self._focal, 1.0]), np.zeros(4)
+            turns: list[Array] = []
+            shifts: list[Array] = []
+            for xyz, uv in zip(self._view.xyz[samples], self._focal * self._rays[samples]):
+                found = cv2.solveP3P(xyz, uv, K, D, cv2.SOLVEPNP_AP3P)
+                turns, shifts = [*turns, *found[1]], [*shifts, *found[2]]
+            R = rotations_from_vectors(np.reshape(turns, (-1, 3)))
+            self._solved[key] = np.concatenate([R, np.reshape(shifts, (-1, 3, 1))], axis=2)
+        return self._solved[key]
 
 
 def pixel_area(uv: Array) -> float:
