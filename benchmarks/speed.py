@@ -47,7 +47,7 @@ def row(work: str, ours_s: float, peer_s: float, answers: str) -> list[str]:
     def shown(seconds: float) -> str:
         return f"{seconds * 1e6:.1f} µs" if seconds < 1e-4 else f"{seconds * 1e3:.2f} ms"
 
-    return [work, shown(ours_s), shown(peer_s), f"{peer_s / ours_s:.1f}×", answers]
+    return [work, shown(ours_s), shown(peer_s), f"{peer_s / ours_s:.2f}×", answers]
 
 
 def opencv_decompose(P):

@@ -68,7 +68,7 @@ class Catalogue:
     def detection(self, pieces: Iterable[Piece]) -> Detection:
         nothing = (0, np.empty((0, 3)), np.empty((0, 2)))
         numbers, xyz, uv = zip(nothing, *sorted(pieces, key=lambda piece: piece[0]))
-        parts = np.repeat(numbers, [len(points) for points in xyz])
+        parts = np.array(numbers).repeat([len(points) for points in xyz])
         sigmas = None if self._sigmas is None else self._sigmas[parts]
         return Detection(np.concatenate(xyz), np.concatenate(uv), parts, sigmas)
 
@@ -112,11 +112,12 @@ def distinct(quads: list[Array]) -> list[Array]:
     """One marker can be reported twice, by two outlines a few pixels apart: keep the outer."""
     if len(quads) == 1:
         return quads
-    kept: list[Array] = []
-    for quad in sorted(quads, key=lambda quad: -np.ptp(quad, axis=0).sum()):
-        if all(np.abs(quad - other).max() >= np.ptp(other, axis=0).max() / 3 for other in kept):
-            kept.append(quad)
-    return kept
+    spans = [[max(along) - min(along) for along in quad.T.tolist()] for quad in quads]
+    kept: list[int] = []
+    for new in sorted(range(len(quads)), key=lambda index: -sum(spans[index])):
+        if all(np.abs(quads[new] - quads[old]).max() >= max(spans[old]) / 3 for old in kept):
+            kept.append(new)
+    return [quads[index] for index in kept]
 
 
 class Sighting(NamedTuple):

@@ -16,8 +16,9 @@ from .images import Gray
 _ALONG = np.linspace(0.12, 0.88, 24)
 _ACROSS = np.linspace(-1, 1, 17)
 _OFFSETS = np.array([(1, along, across) for along in _ALONG for across in _ACROSS], np.complex64).T
-_STEPS = np.column_stack([np.ones(16), (_ACROSS[1:] + _ACROSS[:-1]) / 2]).astype(np.float32)
-_POWERS = _ALONG[:, None] ** np.arange(3)
+# Each step along a profile, and its middle. The last leads to the next profile, and counts for 0.
+_STEPS = np.array([np.ones(17), _ACROSS + 1 / 16], np.float32) * (_ACROSS < 1)
+_POWERS = _ALONG ** np.arange(3)[:, None]
 _NEXT, _OPPOSITE, _LAST = (np.roll(np.arange(4), -count) for count in (1, 2, 3))
 _SIDES = np.array([1, 0, 1, 0])
 _FINE_REACH_PX = 4.0
@@ -50,8 +51,8 @@ def refine_quads(
         outward = sides * to_outward
         frames[..., 0], frames[..., 1], frames[..., 2] = corners, sides, outward
         profiles = _sample(gray, frames.reshape(-1, 3) @ _OFFSETS)
-        offsets, strength = _rises(-profiles if inverted else profiles, (-1, 4, len(_ALONG)))
-        first, slope, misses_px = _lines(offsets, strength, reach_px[..., None])
+        offsets, strength = _rises(-profiles if inverted else profiles, (-1, len(_ALONG)))
+        (first, slope), misses_px = _lines(offsets, strength, reach_px.reshape(-1, 1))
         crossings = _crossings(corners + first * outward, sides + slope * outward)
         moved, corners = np.abs(crossings - corners), crossings
         if not np.count_nonzero(moved > settled_px):
@@ -60,9 +61,9 @@ def refine_quads(
     inside = (refined >= 2) & (refined <= (gray.shape[1] - 3, gray.shape[0] - 3))
     near = np.abs(refined - quads) < 4 + 0.03 * lengths.max(axis=1)[:, None, None]
     # A lens bends a long edge, so its samples may lie farther from the line.
-    in_line = np.abs(misses_px) < _STRAY_PX + 0.004 * lengths[..., None]
-    shown = (in_line & (strength >= 4)).sum(axis=2).min(axis=1) / len(_ALONG)
-    found = (inside & near).all(axis=(1, 2)) & (shown > 0.6)
+    in_line = np.abs(misses_px) < _STRAY_PX + 0.004 * lengths.reshape(-1, 1)
+    shown = (in_line & (strength >= 4)) @ _POWERS[0] > 0.6 * len(_ALONG)
+    found = (inside & near & shown.reshape(-1, 4, 1)).all(axis=(1, 2))
     return Refined(refined, found, found & (moved < 0.3).all(axis=1))
 
 
@@ -74,13 +75,13 @@ def spread_px(gray: Gray, quads: Array, light: Mask, inverted: bool = False) -> 
     """
     corners, cells = _complex(quads), light.shape[1]
     # 1 where the cell to the right, or below, is the light one; -1 where it is the dark one.
-    signs = np.diff(np.stack([light, light.swapaxes(1, 2)], 1)[:, :, 1:-1].astype(np.float32))
-    signs = signs.reshape(len(quads), 2, -1)
+    rows = np.concatenate([light[:, 1:-1], light.swapaxes(1, 2)[:, 1:-1]], 1).astype(np.float32)
+    signs = (rows[..., 1:] - rows[..., :-1]).reshape(len(quads), 2, -1)
     places = _projected(corners, _border_shares(cells)).reshape(len(quads), 2, -1, 2)
     sides = corners.take(_NEXT, 1) - corners
-    right, down = sides[:, 0] - sides[:, 2], sides[:, 1] - sides[:, 3]
-    across = np.stack([-1j * down / np.abs(down), 1j * right / np.abs(right)], axis=1)
-    widths = (np.stack([right, down], axis=1) * across.conj()).real / 2
+    ways = sides[:, :2] - sides[:, 2:]  # right, and down
+    across = (ways / np.abs(ways))[:, ::-1] * (-1j, 1j)
+    widths = (ways * across.conj()).real / 2
     reach_px = np.minimum(np.maximum(0.8 / cells * widths, 1.5), _FINE_REACH_PX)
     steps = signs * (across * reach_px)[..., None]
     pixels = places[..., None] + (steps[..., None] * _ACROSS)[..., None, :]
@@ -90,7 +91,8 @@ def spread_px(gray: Gray, quads: Array, light: Mask, inverted: bool = False) -> 
     spread = -reach_px * (offsets * weights).sum(axis=(2, 3)) / weights.sum(axis=(2, 3))
     # The cells were sought on the shrunken quad, which adds their runs' share of the shrinkage.
     runs = np.abs(signs).sum(axis=2) / 2
-    return np.nan_to_num(spread / (1 + light.sum(axis=(1, 2))[:, None] / runs / cells))
+    spread /= 1 + light.sum(axis=(1, 2))[:, None] / runs / cells
+    return np.where(np.isfinite(spread), spread, 0.0)
 
 
 def grown(quads: Array, by_px: Array) -> Array:
@@ -102,9 +104,9 @@ def grown(quads: Array, by_px: Array) -> Array:
 
 def _rises(profiles: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Where each profile rises, from -1 to 1, and how strongly."""
-    rows = profiles.reshape(-1, len(_ACROSS))
-    rises = np.maximum(rows[:, 1:] - rows[:, :-1], 0)
-    strength, pull = ((rises * rises) @ _STEPS).T
+    levels, rises = profiles.ravel(), np.zeros(profiles.size, np.float32)
+    np.maximum(levels[1:] - levels[:-1], 0, out=rises[:-1])
+    strength, pull = (_STEPS @ (rises * rises).reshape(-1, len(_ACROSS)).T).astype(float)
     strength += 1e-6
     return (pull / strength).reshape(shape), strength.reshape(shape)
 
@@ -115,22 +117,23 @@ def _crossings(starts: Array, ways: Array) -> Array:
     return starts + ways * ((starts.take(_LAST, 1) - starts) * normals).imag / (ways * normals).imag
 
 
-def _lines(offsets: Array, strength: Array, reach_px: Array) -> tuple[Array, Array, Array]:
-    """Each edge's offset at its start and its slope, and how far its samples are from that line.
+def _lines(offsets: Array, strength: Array, reach_px: Array) -> tuple[Array, Array]:
+    """Each edge's offset at its start and its slope (2, N, 4), and how far its samples miss that.
 
-    Samples that stray, as they do where something covers the edge, lose their weight.
+    The arguments and the misses have a row for each edge. Samples that stray, as they do where
+    something covers the edge, lose their weight.
     """
     weights = strength
     for _ in range(5):
-        (w0, w1, w2), (p0, p1, _) = ((part @ _POWERS).T for part in (weights, weights * offsets))
+        (w0, w1, w2), (p0, p1) = _POWERS @ weights.T, _POWERS[:2] @ (weights * offsets).T
         slope = (w0 * p1 - w1 * p0) / (w0 * w2 - w1 * w1)
-        first, slope = ((p0 - slope * w1) / w0).T, slope.T
-        misses_px = (offsets - first[..., None] - slope[..., None] * _ALONG) * reach_px
+        line = np.array([(p0 - slope * w1) / w0, slope])
+        misses_px = (offsets - line.T @ _POWERS[:2]) * reach_px
         squares = misses_px * misses_px
-        if not np.count_nonzero((weights * squares).sum(axis=2) > _STRAY_PX**2 / 4 * w0.T):
+        if not np.count_nonzero((weights * squares) @ _POWERS[0] > _STRAY_PX**2 / 4 * w0):
             break
         weights = strength / (1 + squares / _STRAY_PX**2) ** 2
-    return first, slope, misses_px
+    return line.reshape(2, -1, 4), misses_px
 
 
 def cell_levels(gray: Gray, quads: Array, cells: int) -> Any:

@@ -3,6 +3,7 @@
 The detector may run in another process than the tracker, so it fits a rough camera of its own.
 """
 
+import math
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ def rough_camera(
     of the given `focal` or the best of a few."""
     if len(xyz) < 4:
         return None
-    origin, size = xyz.mean(axis=0), np.ptp(xyz, axis=0).max()
+    origin = xyz.sum(axis=0) / len(xyz)
+    size = 2 * np.abs(xyz - origin).max()
     local = (xyz - origin) / size
     matrices: dict[float | None, Array] = {}
     with suppress(CameraDecompError, np.linalg.LinAlgError, cv2.error):
@@ -65,12 +67,14 @@ def rough_camera(
                 matrices[guess] = K @ np.concatenate([cv2.Rodrigues(turn)[0], shift], axis=1)
     if not matrices:
         return None
-    rays = dlt.homogeneous(local) @ np.array(list(matrices.values())).swapaxes(1, 2)
-    errors = np.sqrt(np.square(rays[..., :2] / rays[..., 2:] - uv).sum(axis=(1, 2)) / len(uv))
-    focal = list(matrices)[errors.argmin()]
+    stack = np.array(list(matrices.values())).swapaxes(1, 2)
+    rays = local @ stack[:, :3] + stack[:, 3:]
+    squares = np.square(rays[..., :2] / rays[..., 2:] - uv).sum(axis=(1, 2))
+    best = squares.argmin()
+    focal, error_px = list(matrices)[best], math.sqrt(squares[best] / len(uv))
     P = matrices[focal] / (size, size, size, 1)
-    usable = np.isfinite(errors.min()) and np.linalg.det(P[:, :3])
-    return RoughCamera(P, origin, float(errors.min()), focal) if usable else None
+    usable = math.isfinite(error_px) and cv2.determinant(P[:, :3])
+    return RoughCamera(P, origin, error_px, focal) if usable else None
 
 
 def board_pixels(board: Pattern, camera: RoughCamera, shape: tuple[int, ...]) -> Array | None:
@@ -96,15 +100,17 @@ class TagMap:
         None if a search of the whole image would be cheaper.
         """
         depths = (self._centers - camera.origin) @ camera.P[2, :3] + camera.P[2, 3]
-        focal = np.sqrt(abs(np.linalg.det(camera.P[:, :3])) / np.linalg.norm(camera.P[2, :3]))
+        focal = np.sqrt(abs(cv2.determinant(camera.P[:, :3])) / math.hypot(*camera.P[2, :3]))
         near = (depths > 0) & (focal * self._sizes > 0.5 * _SMALL_PX[0] * depths)
         near[seen] = False
         quads = camera.project(self._corners[near])
+        quads = quads[_inside(quads.sum(axis=1) / 4, shape, 0.05)]
+        if not len(quads):
+            return []
         one, other = (quads[:, 2] - quads[:, 0]).T, (quads[:, 3] - quads[:, 1]).T
         longest = np.linalg.norm(quads - quads[:, [1, 2, 3, 0]], axis=2).max(axis=1)
         widths = (one[0] * other[1] - one[1] * other[0]) / 2 / longest  # negative from behind
-        small = (widths > _SMALL_PX[0]) & (widths < _SMALL_PX[1])
-        quads = quads[small & _inside(quads.mean(axis=1), shape, 0.05)]
+        quads = quads[(widths > _SMALL_PX[0]) & (widths < _SMALL_PX[1])]
         if len(quads) > _MOST_BOXES:
             return None
         # The farther from the points that it was fitted to, the less the camera is to be trusted.

@@ -22,21 +22,25 @@ _CUT = 20.0  # squared error in variances; loses one right match in 22,000
 _LONGEST_STEP = 0.3  # radians, or a share of the range or of the focal length
 _TRUSTED_STEP = 0.02
 _MOST_STEPS = 40
-_MANY_UNKNOWNS = 60
+_MANY_UNKNOWNS = 25
 
 
 def kept(information: Array, covariance: Array) -> Array:
     """The share of a prior's `covariance` that is left once a view's `information` is heard."""
-    if len(covariance) > _MANY_UNKNOWNS:  # tags have no bow, so a third of their terms are held
-        free = np.flatnonzero(covariance.diagonal())
-        pulls = information[:, free] @ covariance[np.ix_(free, free)]
-        result, inner = np.eye(len(covariance)), np.linalg.inv(np.eye(len(free)) + pulls[free])
-        result[:, free] -= pulls @ inner
-        return result
-    system = information @ covariance
-    system.ravel()[:: len(system) + 1] += 1.0
-    done, inverted = cv2.invert(system) if len(system) < 36 else (False, system)
-    return inverted if done else np.linalg.inv(system)
+    system, free = information @ covariance, covariance.diagonal().nonzero()[0]
+    if not 0 < len(free) < 0.8 * len(system) or len(system) < _MANY_UNKNOWNS:
+        return _inverse_of_one_plus(system)
+    # A calibration is held, and so is a third of each tag's terms, since tags have no bow.
+    pulls, result = system.take(free, 1), np.zeros(system.shape)
+    result[:, free] = -pulls @ _inverse_of_one_plus(pulls.take(free, 0))
+    result.ravel()[:: len(result) + 1] += 1.0
+    return result
+
+
+def _inverse_of_one_plus(scratch: Array) -> Array:
+    scratch.ravel()[:: len(scratch) + 1] += 1.0
+    done, inverted = cv2.invert(scratch) if len(scratch) < 36 else (False, scratch)
+    return inverted if done else np.linalg.inv(scratch)
 
 
 class Fit:
@@ -51,6 +55,7 @@ class Fit:
         pull, offset: those of the optimum, as in Stance.
         covariance: the model's, once this frame has been heard.
         step: (OWN + M,) to the optimum; `errors` (N, 2) are the residuals there.
+        size: how far `step` goes, in the units of _LONGEST_STEP.
         absorbed: how many unknowns the view has paid for.
     """
 
@@ -93,6 +98,7 @@ class Fit:
         self.offset = prior @ self.pull
         model_step = self.offset - self.stance.offset
         self.step = np.concatenate([solved[:, -1] - self.coupling @ model_step, model_step])
+        self.size = self._size()
         self.errors = (flat[:, -1] - flat[:, :-1] @ self.step).reshape(-1, 2)
         self.squares = row_squares(self.errors)
         if np.count_nonzero(self.ahead) < len(inliers):
@@ -102,7 +108,7 @@ class Fit:
     def stay(self) -> None:
         """Give up the linear step, and the fall in error that it promised."""
         self.step, self.offset, self.pull = 0 * self.step, self.stance.offset, self.stance.pull
-        self.errors, self.squared_error = self.rows[:, :, -1], self._start_squares
+        self.errors, self.squared_error, self.size = self.rows[:, :, -1], self._start_squares, 0.0
 
     def start_cost(self, variance: float) -> float:
         return self._start_squares / variance + float(self.stance.offset @ self.stance.pull)
@@ -144,8 +150,7 @@ class Fit:
     def variances(self) -> Variances:
         return self.problem.noise.variances(self.count, self.problem.sighting.pixel, self.residual)
 
-    def size(self) -> float:
-        """How far `step` goes, in the units of _LONGEST_STEP."""
+    def _size(self) -> float:
         a, b, c, x, y, z, _, _, _, fx, fy, _, _, k1 = self.step[: OWN + 5].tolist()
         reach = math.hypot(*self._start.t.tolist()) + 1e-300
         terms = self.step[OWN + CAMERA :].tolist()
@@ -223,10 +228,10 @@ def adjust(
         fit = Fit(problem, pose, stance, inliers, variance)
         if base is not None and not fit.start_cost(variance) < base.start_cost(variance) + 9:
             share /= 4  # overshot
-            if share * base.size() < 1e-5:
+            if share * base.size < 1e-5:
                 break
         else:
-            base, size = fit, fit.size()
+            base, size = fit, fit.size
             if rough and size < _TRUSTED_STEP:
                 break
             if not rough and size < _LONGEST_STEP:
@@ -235,7 +240,7 @@ def adjust(
                     if inliers.tobytes() == fit.inliers.tobytes():
                         break
                     fit.solve(inliers, variance)
-                    choices, size = choices + 1, fit.size()
+                    choices, size = choices + 1, fit.size
                 else:
                     size = max(size, _TRUSTED_STEP / 2) if choices < 12 else size
             # What one linear step leaves undone goes with its square; keep that far below noise.
@@ -248,12 +253,12 @@ def adjust(
                 variance, remeasured = fit.variances.effective, True
                 del fit.variances, fit.residual
                 fit.solve(inliers, variance)
-                size = fit.size()
+                size = fit.size
             share = _LONGEST_STEP / max(size, _LONGEST_STEP)
         pose, stance = base.towards_optimum(share)
     if base is None or not math.isfinite(base.squared_error):
         raise no_consensus(0, len(inliers))
-    if base.size() > _TRUSTED_STEP:  # stalled, as on a plane seen square on
+    if base.size > _TRUSTED_STEP:  # stalled, as on a plane seen square on
         base.stay()
     if base.squared_error > base.count * (1.5 * gate) ** 2:
         raise no_consensus(0, len(inliers))

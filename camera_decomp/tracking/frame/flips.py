@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import cv2
@@ -27,6 +28,12 @@ class Rival(NamedTuple):
 
     pose: Pose
     excess: float
+
+
+class _Plane(NamedTuple):
+    middle: Array
+    normal: Array
+    radius: float  # the points' RMS distance from the middle
 
 
 class _Search:
@@ -114,18 +121,29 @@ def _compare(
 def _mirror_image(fit: Fit, gate: float) -> tuple[float, Pose | None]:
     """The view's flatness, and the pose that leans the other way, if that could fit too."""
     sighting = fit.problem.sighting
-    xyz = sighting.xyz[fit.inliers] - sighting.origin
+    xyz = sighting.xyz.compress(fit.inliers, 0) - sighting.origin
+    thickness, plane = _shape(xyz.tobytes())
+    if plane is None:
+        return thickness, None
+    # Perspective tells the two apart at once where many points span a wide angle.
+    wide = len(xyz) >= 24 and plane.radius**2 > _WIDE**2 * (fit.pose.t @ fit.pose.t)
+    if wide and fit.squared_error < fit.count * (gate / 4) ** 2:
+        return thickness, None
+    return thickness, _flipped(fit.pose, plane.middle, plane.normal)
+
+
+@lru_cache(1)  # frame after frame shows the same points
+def _shape(points: bytes) -> tuple[float, _Plane | None]:
+    """Their flatness, and their plane if they are flat enough to flip."""
+    xyz = np.frombuffer(points).reshape(-1, 3)
     scatter, middle = cv2.calcCovarMatrix(xyz, np.zeros((1, 3)), _SCATTER)
     (a, b, c), (_, d, e), (_, _, f) = scatter.tolist()
     least = 4 * (a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c))
     if least > MAY_FLIP**2 * (a + d + f) ** 3:  # a bound on the flatness, far quicker than it is
         return math.sqrt(least / (a + d + f) ** 3), None
     thickness, normal = flatness(xyz)
-    # Perspective tells the two apart at once where many points span a wide angle.
-    wide = len(xyz) >= 24 and (a + d + f) / len(xyz) > _WIDE**2 * (fit.pose.t @ fit.pose.t)
-    if thickness >= MAY_FLIP or (wide and fit.squared_error < fit.count * (gate / 4) ** 2):
-        return thickness, None
-    return thickness, _flipped(fit.pose, middle[0], normal)
+    plane = _Plane(middle[0], normal, math.sqrt((a + d + f) / len(xyz)))
+    return thickness, plane if thickness < MAY_FLIP else None
 
 
 def _plateau(fit: Fit, start: Pose) -> Rival | None:
