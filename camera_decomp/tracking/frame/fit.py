@@ -49,6 +49,7 @@ class Fit:
     The error in the rate of turn is linear, and is always found afresh.
 
     Attributes:
+        start: the pose that `rows` were taken at.
         information, gradient: what the view says of the model's vector, at the belief's mean.
         coupling: (OWN, M) how far the best pose retreats for each step of the model.
         cofactor: (OWN, OWN) the pose's covariance for a fixed model.
@@ -62,7 +63,7 @@ class Fit:
     def __init__(
         self, problem: Problem, pose: Pose, stance: Stance, inliers: Mask, variance: float
     ) -> None:
-        self.problem, self._start, self.stance = problem, pose, stance
+        self.problem, self.start, self.stance = problem, pose, stance
         self.rows, self.optical = problem.rows(stance, pose)
         self.ahead = stance.model.lens.sees(self.optical)
         self.solve(inliers, variance)
@@ -115,11 +116,11 @@ class Fit:
 
     def towards_optimum(self, share: float) -> tuple[Pose, Stance]:
         pull = self.stance.pull + share * (self.pull - self.stance.pull)
-        return self._start.moved(share * self.step[:6]), self.problem.belief.pulled(pull)
+        return self.start.moved(share * self.step[:6]), self.problem.belief.pulled(pull)
 
     @cached_property
     def pose(self) -> Pose:
-        return self._start.moved(self.step[:6])
+        return self.start.moved(self.step[:6])
 
     @cached_property
     def model(self) -> Model:
@@ -152,7 +153,7 @@ class Fit:
 
     def _size(self) -> float:
         a, b, c, x, y, z, _, _, _, fx, fy, _, _, k1 = self.step[: OWN + 5].tolist()
-        reach = math.hypot(*self._start.t.tolist()) + 1e-300
+        reach = math.hypot(*self.start.t.tolist()) + 1e-300
         terms = self.step[OWN + CAMERA :].tolist()
         turns = terms[::TERMS] + terms[1::TERMS] + terms[2::TERMS]
         return max(

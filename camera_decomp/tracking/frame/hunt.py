@@ -66,9 +66,11 @@ class Hunt:
             return self.problem
         return Problem(self.problem.sighting, belief, self.problem.noise)
 
-    def near(self, last: Pose, stance: Stance, usual_share: float) -> Finding | None:
-        """From the last frame's pose, where `usual_share` of the points have been right."""
+    def near(self, last: Fit, usual_share: float) -> Finding | None:
+        """From the last frame's fit, where `usual_share` of the points have been right."""
         problem, gate = self.problem, self.view.gate
+        # What one frame asks of the model, the next mostly asks too.
+        stance = last.stance if last.problem.belief is problem.belief else problem.belief.at_mean
         with suppress(*NO_FIT):
             readout_s, motion = problem.belief.model.readout_s, self._motion
             sweep = motion.sweep(problem.sighting, readout_s) if motion and readout_s else None

@@ -6,16 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...geometry.arrays import Array
 from ...geometry.consensus import no_consensus
 from ...geometry.lens import EQUIDISTANT, PLUMB_BOB
 from ...geometry.resection import Resection
 from ...geometry.view import View
-from ..model.belief import Belief, Stance
+from ..model.belief import Belief
 from ..model.lenses import Sensor
 from ..model.noise import Noise
 from ..model.sighting import Sighting
-from ..model.unknowns import LENS, READOUT, Pose, Prior
+from ..model.unknowns import LENS, READOUT, Prior
 from . import changes
 from .changes import NEW_LENS, SKEWED, ZOOM, Cause
 from .fit import Fit, adjust
@@ -36,16 +35,14 @@ class Locator:
 
     def __init__(self, sensor: Sensor, motion: Motion | None) -> None:
         self.noise, self._sensor, self._motion = Noise(), sensor, motion
-        self._last: tuple[Array, Array] | None = None
-        self._stood: tuple[Belief, Stance] | None = None
+        self._last: Fit | None = None
         self._share, self._misfits, self._timing = 1.0, 0.0, motion
 
     def forget(self) -> None:
-        self._last = self._stood = None
+        self._last = None
 
     def start_from(self, fit: Fit) -> None:
-        self._last = fit.pose.R, fit.pose.center(fit.problem.sighting.origin)
-        self._stood = fit.problem.belief, fit.stance
+        self._last = fit
 
     def remember(self, found: Finding, stamp: float) -> None:
         fit = found.fit
@@ -70,10 +67,7 @@ class Locator:
             sighting = self._timing.timed(sighting, stamp, rolling)
         hunt = Hunt(view, Problem(sighting, belief, self.noise), self._timing, stamp)
         enough = (self._share - 0.12) * len(sighting)
-        last = self._last and Pose.at(view.origin, *self._last)
-        # What one frame asks of the model, the next mostly asks too.
-        stance = self._stood[1] if self._stood and self._stood[0] is belief else belief.at_mean
-        found = last and hunt.near(last, stance, self._share)
+        found = None if self._last is None else hunt.near(self._last, self._share)
         if found is None or found.fit.count < max(enough, 0.45 * len(sighting)):
             found = better(found, hunt.anywhere(hunt.problem.belief))
         # A few points of unknown noise fit any lens a little better, which proves nothing.

@@ -22,9 +22,22 @@ FEWEST_TO_TRIM = 10  # below this, too few are left once the doubtful half is se
 _BY_CHANCE = math.log(0.02)
 
 
+def _carried_over(last: Fit, problem: Problem, stance: Stance) -> tuple[Pose, Array, Array]:
+    """The last fit's pose, the pixels that it gives a new view's points, and their derivatives."""
+    was, now = last.problem.sighting, problem.sighting
+    if stance is last.stance and was.keys.tobytes() == now.keys.tobytes():
+        predicted = was.uv - last.rows[:, :, -1]
+        if stance.model.readout_s:
+            predicted -= stance.model.readout_s * was.sweep
+        return last.start, predicted, last.rows
+    pose = Pose.at(now.origin, last.pose.R, last.pose.center(was.origin))
+    optical = problem.built(stance) @ pose.R.T + pose.t
+    return pose, *stance.model.lens.project_with_jacobian(optical)
+
+
 def follow(
     problem: Problem,
-    pose: Pose,
+    last: Fit,
     stance: Stance,
     gate: float,
     usual_share: float,
@@ -35,10 +48,9 @@ def follow(
     `sweep` (N, 6) is the pose's step at each point's row. Returns the pose, the points near it, and
     their derivatives (N, 2, 6) by the pose.
     """
-    optical = problem.built(stance) @ pose.R.T + pose.t
-    predicted, jacobian = stance.model.lens.project_with_jacobian(optical)
-    rows, by_pose = jacobian[:, :, :7], jacobian[:, :, :6]
-    residual = problem.sighting.uv - predicted
+    pose, predicted, jacobian = _carried_over(last, problem, stance)
+    rows = jacobian[:, :, :7].copy()
+    by_pose, residual = rows[:, :, :6], problem.sighting.uv - predicted
     if sweep is not None:
         residual -= (by_pose @ sweep[:, :, None])[:, :, 0]
     rows[:, :, 6] = residual
