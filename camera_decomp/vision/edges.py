@@ -17,7 +17,8 @@ _ALONG = np.linspace(0.12, 0.88, 24)
 _ACROSS = np.linspace(-1, 1, 17)
 _OFFSETS = np.array([(1, along, across) for along in _ALONG for across in _ACROSS], np.complex64).T
 # Each step along a profile, and its middle. The last leads to the next profile, and counts for 0.
-_STEPS = np.array([np.ones(17), _ACROSS + 1 / 16], np.float32) * (_ACROSS < 1)
+_MIDDLES = (_ACROSS[1:] + _ACROSS[:-1]) / 2
+_STEPS = np.pad([np.ones_like(_MIDDLES), _MIDDLES], ((0, 0), (0, 1))).astype(np.float32)
 _POWERS = _ALONG ** np.arange(3)[:, None]
 _NEXT, _OPPOSITE, _LAST = (np.roll(np.arange(4), -count) for count in (1, 2, 3))
 _SIDES = np.array([1, 0, 1, 0])

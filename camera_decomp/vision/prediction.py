@@ -67,8 +67,7 @@ def rough_camera(
                 matrices[guess] = K @ np.concatenate([cv2.Rodrigues(turn)[0], shift], axis=1)
     if not matrices:
         return None
-    stack = np.array(list(matrices.values())).swapaxes(1, 2)
-    rays = local @ stack[:, :3] + stack[:, 3:]
+    rays = dlt.homogeneous(local) @ np.array(list(matrices.values())).swapaxes(1, 2)
     squares = np.square(rays[..., :2] / rays[..., 2:] - uv).sum(axis=(1, 2))
     best = squares.argmin()
     focal, error_px = list(matrices)[best], math.sqrt(squares[best] / len(uv))

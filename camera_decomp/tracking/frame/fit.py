@@ -27,13 +27,13 @@ _MANY_UNKNOWNS = 25
 
 def kept(information: Array, covariance: Array) -> Array:
     """The share of a prior's `covariance` that is left once a view's `information` is heard."""
-    system, free = information @ covariance, covariance.diagonal().nonzero()[0]
-    if not 0 < len(free) < 0.8 * len(system) or len(system) < _MANY_UNKNOWNS:
-        return _inverse_of_one_plus(system)
+    size, free = len(covariance), covariance.diagonal().nonzero()[0]
+    if size < _MANY_UNKNOWNS or not 0 < len(free) < 0.8 * size:
+        return _inverse_of_one_plus(information @ covariance)
     # A calibration is held, and so is a third of each tag's terms, since tags have no bow.
-    pulls, result = system.take(free, 1), np.zeros(system.shape)
+    pulls, result = information @ covariance.take(free, 1), np.zeros((size, size))
     result[:, free] = -pulls @ _inverse_of_one_plus(pulls.take(free, 0))
-    result.ravel()[:: len(result) + 1] += 1.0
+    result.ravel()[:: size + 1] += 1.0
     return result
 
 
