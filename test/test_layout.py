@@ -6,14 +6,15 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "camera_decomp"
-LIBRARY = {"geometry", "tracking", "vision", "sim", "formats", "pipeline"}
+LIBRARY = {"geometry", "estimation", "tracking", "vision", "sim", "formats", "pipeline"}
 MAY_IMPORT = {
     "geometry": set(),
-    "tracking": {"geometry"},
+    "estimation": {"geometry"},
+    "tracking": {"geometry", "estimation"},
     "vision": {"geometry"},
     "sim": {"geometry", "vision"},
     "formats": {"geometry"},
-    "survey": {"geometry", "tracking", "vision"},
+    "survey": {"geometry", "estimation", "vision"},
     "pipeline": {"geometry", "tracking", "vision", "formats"},
     "ros": LIBRARY,
     "ros/process": {*LIBRARY, "ros/parameter_tables"},

@@ -9,14 +9,14 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ..estimation.model import CAMERA, READOUT, Model, Pose, Prior
+from ..estimation.observation import Observation
+from ..estimation.parts import TERMS, Part, Parts
+from ..estimation.solver import Solver
+from ..estimation.views import Views
 from ..geometry.arrays import Array, Mask
 from ..geometry.lens import Lens
 from ..geometry.rotations import rotations_from_vectors, vector_from_rotation
-from ..tracking.model.parts import TERMS, Part, Parts
-from ..tracking.model.sighting import Sighting
-from ..tracking.model.unknowns import CAMERA, READOUT, Model, Pose, Prior
-from ..tracking.solver.solver import Solver
-from ..tracking.solver.views import Views
 from .planar import aimed_at, unit
 from .sightings import Sightings
 
@@ -100,7 +100,7 @@ def adjust(
         flow, speed_sigma = _filled(seen.flow[rows], timed[rows]), usual_speed
         if timed[rows].any():
             speed_sigma = _FLOW_ERROR_RAD_S * scene.lens.K[0, 0]
-        still = Sighting.still(xyz[rows], seen.uv[rows], ids[rows])
+        still = Observation.still(xyz[rows], seen.uv[rows], ids[rows])
         views.append(replace(still, delays=delays[rows], velocities=flow, speed_sigma=speed_sigma))
     numbers, first = np.unique(seen.part, return_index=True)
     parts = Parts(

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.lenses import Sensor, around, pinhole, spread
+from ..estimation.model import READOUT, Prior
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
-from ..tracking.model.lenses import Sensor, around, pinhole, spread
-from ..tracking.model.unknowns import READOUT, Prior
 from .mapping import Mapping, UnlinkedError
 from .sightings import Sightings
 

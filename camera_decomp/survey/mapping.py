@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from ..estimation.model import Prior
 from ..geometry.arrays import Array, Mask
 from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
-from ..tracking.model.unknowns import Prior
 from . import anchoring, faults
 from .adjustment import Anchor, Fit, Scene, adjust, plausible
 from .identity import identify

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..estimation import lenses
+from ..estimation.model import READOUT
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.errors import CalibrationError, CameraDecompError, MalformedInputError
-from ..tracking.model import lenses
-from ..tracking.model.unknowns import READOUT
 from ..vision.target import Marker, Placement, Target
 from . import anchoring
 from .adjustment import Fit

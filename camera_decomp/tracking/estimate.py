@@ -6,6 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from ..estimation.model import CAMERA, Pose
+from ..estimation.noise import INDEPENDENT_POINTS, tag_variance
+from ..estimation.parts import TERMS
 from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
 from ..geometry.errors import CoplanarPointsError
@@ -18,9 +21,6 @@ from .frame.changes import SKEWED, SPARSE
 from .frame.flips import MAY_FLIP, Flips
 from .frame.hunt import Finding
 from .frame.skew import measure_skew
-from .model.noise import INDEPENDENT_POINTS, tag_variance
-from .model.parts import TERMS
-from .model.unknowns import CAMERA, Pose
 from .status import TargetStatus
 
 _UNKNOWN_FOCAL = 0.25
@@ -54,6 +54,8 @@ class Estimate:
         readout_s, target_error: the shutter's readout time, and the RMS distance of the target's
             points from their drawing; None while they are not known.
         doubt: why the covariance is wider than usual, if the model does not explain this frame.
+        delta_pooled, delta_pooled_sigma: delta over the keyframes together, which flat views give
+            too, in radians; None until they show it.
     """
 
     camera: Camera
@@ -69,6 +71,8 @@ class Estimate:
     target_error: float | None = None
     model: str = PLUMB_BOB
     doubt: str | None = None
+    delta_pooled: float | None = None
+    delta_pooled_sigma: float | None = None
 
     @property
     def position_sigma(self) -> float:
@@ -90,7 +94,7 @@ class Report:
         self.fit, self._rival, self._thickness = flips.settle(fit, found.gate)
         self._focal_sigma = math.sqrt(abs(self.fit.covariance.item(0)))
         self._of_tags = self.fit.count <= 4 * len(self.fit.model.parts)
-        self._believed_sigma = self.fit.problem.belief.focal_sigma
+        self._believed_sigma = self.fit.problem.posterior.focal_sigma
 
     def estimate(
         self, drift: float, world: tuple[float, float], limit: float, learned: TargetStatus

@@ -6,6 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..estimation.lenses import Sensor
+from ..estimation.model import block
+from ..estimation.observation import Observation
+from ..estimation.parts import Parts
+from ..estimation.posterior import Posterior
 from ..geometry.arrays import Array
 from ..geometry.lens import Lens
 from ..geometry.view import View
@@ -18,11 +23,6 @@ from .frame.locator import Locator
 from .frame.search import NO_FIT
 from .frame.shutter import Motion
 from .learning.learner import Learner
-from .model.belief import Belief
-from .model.lenses import Sensor
-from .model.parts import Parts
-from .model.sighting import Sighting
-from .model.unknowns import block
 from .status import LensStatus, TargetStatus
 
 _RECENT_S = 1.0
@@ -48,7 +48,7 @@ class Estimator:
         self._flips = Flips()
         self.hold = False  # whether to look for no change, and learn nothing
         self._stamp: float | None = None
-        self._described: tuple[Belief, TargetStatus] | None = None
+        self._described: tuple[Posterior, TargetStatus] | None = None
 
     @property
     def has_seen(self) -> bool:
@@ -67,14 +67,14 @@ class Estimator:
         gap_s = _RECENT_S if self._stamp is None else stamp - self._stamp
         if not 0 <= gap_s < _RECENT_S:
             locator.forget()
-        sighting = Sighting.still(view.world, view.uv, ids, view.pixel, view.origin)
-        found, report = self._locate(view, sighting, sigmas, stamp)
+        observation = Observation.still(view.world, view.uv, ids, view.pixel, view.origin)
+        found, report = self._locate(view, observation, sigmas, stamp)
         was_unsure, restarts = learner.young or found.cause is not None, learner.restarts
         changed = not self.hold and learner.learn(found, gap_s if gap_s >= 0 else _RECENT_S)
         if changed and (was_unsure or learner.restarts > restarts):
             with suppress(*NO_FIT):  # the model has moved far enough to be worth asking again
                 locator.start_from(found.fit)
-                found, report = self._locate(view, sighting, sigmas, stamp)
+                found, report = self._locate(view, observation, sigmas, stamp)
         self._stamp = stamp
         try:
             world = self._world_doubt(report.fit.model.parts, view, sigmas, part_count)
@@ -85,10 +85,10 @@ class Estimator:
                 learner.roster.note_inliers(ids, found.fit.inliers)
 
     def _locate(
-        self, view: View, sighting: Sighting, sigmas: Array | None, stamp: float
+        self, view: View, observation: Observation, sigmas: Array | None, stamp: float
     ) -> tuple[Finding, Report]:
-        belief = self.learner.belief_for(sighting, sigmas)
-        found = self._locator.locate(view, sighting, belief, stamp, self.hold)
+        posterior = self.learner.posterior_for(observation, sigmas)
+        found = self._locator.locate(view, observation, posterior, stamp, self.hold)
         calibration = self._calibration if self.learner.calibrated else None
         report = Report(found, view, calibration, self._flips)
         if found.cause is None and report.fit is not found.fit:  # it was flipped
@@ -117,16 +117,16 @@ class Estimator:
         return share * shift, share * (turn if seen < 3 else min(turn, shift / view.scale**2))
 
     def _learned(self) -> TargetStatus:
-        belief = self.learner.belief
-        if self._described is None or self._described[0] is not belief:
-            model = belief.model
-            known = 0 < belief.readout_sigma_s < _KNOWN_READOUT_S or model.readout_s
+        posterior = self.learner.posterior
+        if self._described is None or self._described[0] is not posterior:
+            model = posterior.model
+            known = 0 < posterior.readout_sigma_s < _KNOWN_READOUT_S or model.readout_s
             self._described = (
-                belief,
+                posterior,
                 TargetStatus(
                     status.target_error(model),
                     model.readout_s if known else None,
-                    tuple(status.folds(belief)),
+                    tuple(status.folds(posterior)),
                     status.most_misplaced(model),
                 ),
             )
@@ -148,14 +148,14 @@ class Estimator:
             misfit_px = rms if rms > _MISFIT_PX and alike > _MISFIT_FACTOR else None
         if learner.calibrated:
             return LensStatus("calibration", misfit_px=misfit_px)
-        sigma = learner.belief.focal_sigma
+        sigma = learner.posterior.focal_sigma
         return LensStatus("learned", None, sigma, learner.frames, learner.lens_changes, misfit_px)
 
     def measure(self, part_id: int, xyz: Array) -> tuple[Array, float, float] | None:
-        belief, resting = self.learner.belief, self.learner.roster.resting.get(part_id)
-        model, slot = belief.model, int(belief.model.parts.slots(np.array([part_id]))[0])
+        posterior, resting = self.learner.posterior, self.learner.roster.resting.get(part_id)
+        model, slot = posterior.model, int(posterior.model.parts.slots(np.array([part_id]))[0])
         if slot >= 0:
-            covariance = belief.covariance[block(slot), block(slot)]
+            covariance = posterior.covariance[block(slot), block(slot)]
             return status.measured(
                 model, model.parts.each[slot], model.terms[slot], covariance, xyz
             )

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..estimation.model import Model, block
+from ..estimation.parts import Part, Parts, default_sigmas
+from ..estimation.posterior import Posterior
 from ..geometry.arrays import Array
 from ..geometry.rotations import rotation_from_vector
-from .model.belief import Belief
-from .model.parts import Part, Parts, default_sigmas
-from .model.unknowns import Model, block
 
 _IMPLAUSIBLE = 4.0  # in a careful hand's standard deviations
 _MOST_FOLDED = 8  # boards; more than this is no box
@@ -74,8 +74,8 @@ def target_error(model: Model) -> float | None:
     return math.sqrt(((model.built(xyz, ids) - xyz) ** 2).sum(axis=1).mean())
 
 
-def folds(belief: Belief) -> Iterator[Fold]:
-    model = belief.model
+def folds(posterior: Posterior) -> Iterator[Fold]:
+    model = posterior.model
     boards = [slot for slot, part in enumerate(model.parts.each) if len(part.points) > 4]
     for pair in combinations(boards if len(boards) <= _MOST_FOLDED else (), 2):
         one, other = (model.parts.each[slot] for slot in pair)
@@ -86,13 +86,13 @@ def folds(belief: Belief) -> Iterator[Fold]:
         if np.linalg.norm(hinge) < 0.3 or np.linalg.norm(between) > 4 * (one.radius + other.radius):
             continue
         built = [rotation_from_vector(model.terms[s, :3]) @ n for s, n in zip(pair, normals)]
-        along = np.zeros(len(belief.covariance))
+        along = np.zeros(len(posterior.covariance))
         along[block(pair[0])][:3], along[block(pair[1])][:3] = hinge, -hinge
         yield Fold(
             (one.id, other.id),
             math.acos(-normals[0] @ normals[1]),
             math.acos(min(max(-built[0] @ built[1], -1.0), 1.0)),
-            math.sqrt(abs(along @ belief.covariance @ along) / (hinge @ hinge)),
+            math.sqrt(abs(along @ posterior.covariance @ along) / (hinge @ hinge)),
             bool(np.abs(normals[:, 2]).max() < 0.1),
         )
 

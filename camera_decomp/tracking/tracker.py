@@ -236,7 +236,7 @@ class Tracker:
             raise CalibrationError(
                 "the image size is not known: publish camera_info, or pass image_size"
             )
-        lens = self._estimator.learner.belief.model.lens
+        lens = self._estimator.learner.posterior.model.lens
         if lens.K[1, 1] < 0:
             raise CalibrationError(
                 "the image or the world is mirrored, which a calibration cannot hold: "

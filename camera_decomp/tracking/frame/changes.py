@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...estimation import lenses
+from ...estimation.model import CAMERA, OWN, SKEW, block
+from ...estimation.noise import Residual
+from ...estimation.parts import TERMS, Part, default_sigmas
+from ...estimation.posterior import Posterior
 from ...geometry.arrays import Array
-from ..model import lenses
-from ..model.belief import Belief
-from ..model.noise import Residual
-from ..model.parts import TERMS, Part, default_sigmas
-from ..model.unknowns import CAMERA, OWN, SKEW, block
 from .fit import Fit, kept
 
 SURPRISING = 30.0  # a chi-square; chance gives it less than once in 2,000 frames, for any cause
@@ -43,9 +43,9 @@ def knock(part: Part, tolerances: float = _KNOCK) -> Array:
     return np.diag(np.repeat([turn, shift, bow], 3) ** 2) * tolerances**2
 
 
-def freedom(belief: Belief, cause: Cause) -> Array:
-    """The covariance that a cause adds to a belief."""
-    model, extra = belief.model, np.zeros_like(belief.covariance)
+def freedom(posterior: Posterior, cause: Cause) -> Array:
+    """The covariance that a cause adds to a posterior."""
+    model, extra = posterior.model, np.zeros_like(posterior.covariance)
     focal = model.lens.K.item(0)
     if cause.kind == "part":
         slot = int(model.parts.ids.searchsorted(cause.part))
@@ -59,14 +59,14 @@ def freedom(belief: Belief, cause: Cause) -> Array:
     return extra
 
 
-def causes(belief: Belief) -> list[Cause]:
-    ids = belief.model.parts.ids.tolist()
+def causes(posterior: Posterior) -> list[Cause]:
+    ids = posterior.model.parts.ids.tolist()
     return [ZOOM, SKEWED, NEW_LENS, *(Cause("part", part_id) for part_id in ids)]
 
 
-def slack(belief: Belief) -> Array:
+def slack(posterior: Posterior) -> Array:
     """Real lenses and targets stray from any model, so disagreement this small is no change."""
-    model, extra = belief.model, np.zeros_like(belief.covariance)
+    model, extra = posterior.model, np.zeros_like(posterior.covariance)
     extra[:CAMERA, :CAMERA] = lenses.slack(model.lens)
     extra[SKEW, SKEW] = math.radians(0.04) ** 2
     for slot, part in enumerate(model.parts.each):
@@ -75,16 +75,16 @@ def slack(belief: Belief) -> Array:
 
 
 class Evidence(NamedTuple):
-    """What frames say of the model's vector, at the mean of `belief`."""
+    """What frames say of the model's vector, at the mean of `posterior`."""
 
-    belief: Belief
+    posterior: Posterior
     information: Array
     gradient: Array
 
     def scaled(self, factor: float) -> "Evidence":
         if factor == 1:
             return self
-        return Evidence(self.belief, factor * self.information, factor * self.gradient)
+        return Evidence(self.posterior, factor * self.information, factor * self.gradient)
 
     def gain(self, covariance: Array) -> float:
         """How far their chi-square falls when the model may move within `covariance`."""
@@ -99,21 +99,21 @@ class Evidence(NamedTuple):
 
     def likeliest(self) -> Cause | None:
         """The cause that would explain them clearly better than the model does, to first order."""
-        lenient, anything = _allowances(self.belief)
+        lenient, anything = _allowances(self.posterior)
         base = self.gain(lenient)
         if self.gain(anything) - base < SURPRISING:
             return None
         gains = {
-            cause: self.gain(lenient + freedom(self.belief, cause)) - base - cause.penalty
-            for cause in _likely(self.belief, self)
+            cause: self.gain(lenient + freedom(self.posterior, cause)) - base - cause.penalty
+            for cause in _likely(self.posterior, self)
         }
         best = max(gains, key=gains.__getitem__)
         return best if gains[best] > SURPRISING else None
 
 
-def _likely(belief: Belief, evidence: Evidence) -> list[Cause]:
+def _likely(posterior: Posterior, evidence: Evidence) -> list[Cause]:
     """The causes worth trying: of a map's many tags, those that the evidence pulls hardest."""
-    every = causes(belief)
+    every = causes(posterior)
     if len(every) <= 6:
         return every
     pulls = evidence.gradient[CAMERA:] ** 2 / (evidence.information.diagonal()[CAMERA:] + 1e-300)
@@ -121,16 +121,16 @@ def _likely(belief: Belief, evidence: Evidence) -> list[Cause]:
     return every[:3] + [every[3 + slot] for slot in hardest]
 
 
-@lru_cache(16)  # frame after frame is held against one belief
-def freed(belief: Belief, cause: Cause) -> Belief:
-    return belief.widened(freedom(belief, cause))
+@lru_cache(16)  # frame after frame is held against one posterior
+def freed(posterior: Posterior, cause: Cause) -> Posterior:
+    return posterior.widened(freedom(posterior, cause))
 
 
 @lru_cache(4)
-def _allowances(belief: Belief) -> tuple[Array, Array]:
-    """The belief's covariance with its slack, and with every cause freed."""
-    lenient = belief.covariance + slack(belief)
-    return lenient, lenient + sum(freedom(belief, cause) for cause in causes(belief))
+def _allowances(posterior: Posterior) -> tuple[Array, Array]:
+    """The posterior's covariance with its slack, and with every cause freed."""
+    lenient = posterior.covariance + slack(posterior)
+    return lenient, lenient + sum(freedom(posterior, cause) for cause in causes(posterior))
 
 
 class Examination(NamedTuple):
@@ -153,29 +153,33 @@ class Examination(NamedTuple):
 
 
 def examine(fit: Fit) -> Examination:
-    belief, noise, sighting = fit.problem.belief, fit.problem.noise, fit.problem.sighting
-    usual, residual = noise.variances(fit.count, sighting.pixel), fit.residual
+    posterior, noise, observation = (
+        fit.problem.posterior,
+        fit.problem.noise,
+        fit.problem.observation,
+    )
+    usual, residual = noise.variances(fit.count, observation.pixel), fit.residual
     rise = fit.variances.own / usual.own
     variance = usual.effective * (1.0 if noise.known else rise)
-    evidence = Evidence(belief, fit.information, fit.gradient).scaled(fit.variance / variance)
+    evidence = Evidence(posterior, fit.information, fit.gradient).scaled(fit.variance / variance)
     (along, across), pulls = evidence.information[:2, :2].tolist(), evidence.gradient[:2].tolist()
     zoomed = sum(pulls) ** 2 > HINT * (sum(along) + sum(across))
     smooth = residual.smooth / variance + fit.strain - residual.smooth_freedom
     if not zoomed and smooth < HINT and rise < 2:
         return Examination(evidence, fit.errors, residual)
-    base = evidence.gain(belief.covariance)
-    if evidence.gain(_allowances(belief)[1]) - base < HINT:
+    base = evidence.gain(posterior.covariance)
+    if evidence.gain(_allowances(posterior)[1]) - base < HINT:
         return Examination(evidence, fit.errors, residual)
-    wider = {cause: freed(belief, cause).covariance for cause in _likely(belief, evidence)}
+    wider = {cause: freed(posterior, cause).covariance for cause in _likely(posterior, evidence)}
     gains = {cause: evidence.gain(wider[cause]) - base - cause.penalty / 2 for cause in wider}
     best = max(gains, key=gains.__getitem__)
     offset, absorbed = evidence.step(wider[best])
     hint = offset - fit.offset
     errors = fit.errors - (fit.rows[:, :, OWN:-1] - fit.rows[:, :, :OWN] @ fit.coupling) @ hint
     absorbed = max(fit.absorbed + 1, 6 + absorbed)
-    left = Residual.of(sighting.uv[fit.inliers], errors[fit.inliers], absorbed)
+    left = Residual.of(observation.uv[fit.inliers], errors[fit.inliers], absorbed)
     # Blur raises the noise too, so measure it in what the best cause leaves.
-    cleared = noise.variances(fit.count, sighting.pixel, left)
+    cleared = noise.variances(fit.count, observation.pixel, left)
     rise = cleared.own / usual.own
     noisier = max(usual.effective * (max(rise, 1) if noise.known else rise), cleared.effective / 2)
     evidence = evidence.scaled(variance / noisier)

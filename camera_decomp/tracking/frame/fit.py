@@ -6,14 +6,14 @@ from functools import cached_property
 import cv2
 import numpy as np
 
+from ...estimation.model import CAMERA, OWN, READOUT, Model, Pose
+from ...estimation.noise import Residual, Variances
+from ...estimation.parts import TERMS
+from ...estimation.posterior import Stance
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import no_consensus, require_consensus
 from ...geometry.linear import inverse, outer, row_squares
 from ...geometry.view import median
-from ..model.belief import Stance
-from ..model.noise import Residual, Variances
-from ..model.parts import TERMS
-from ..model.unknowns import CAMERA, OWN, READOUT, Model, Pose
 from .problem import Problem
 
 FEWEST_POINTS = 4
@@ -50,7 +50,7 @@ class Fit:
 
     Attributes:
         start: the pose that `rows` were taken at.
-        information, gradient: what the view says of the model's vector, at the belief's mean.
+        information, gradient: what the view says of the model's vector, at the posterior's mean.
         coupling: (OWN, M) how far the best pose retreats for each step of the model.
         cofactor: (OWN, OWN) the pose's covariance for a fixed model.
         pull, offset: those of the optimum, as in Stance.
@@ -79,7 +79,7 @@ class Fit:
             used = self.rows.compress(inliers, 0).reshape(-1, width)
         gram = used.T @ used / variance
         # While the shutter is taken to be global, the sway is only allowed for, never fitted.
-        size, rolling = len(gram), self.problem.belief.model.readout_s
+        size, rolling = len(gram), self.problem.posterior.model.readout_s
         gram.ravel()[6 * (size + 1) : OWN * (size + 1) : size + 1] += 1.0 if rolling else 1e16
         self._gram = gram
         self.cofactor = inverse(gram[:OWN, :OWN])
@@ -89,7 +89,7 @@ class Fit:
         self.gradient = reduced[:-1, -1] + self.information @ self.stance.offset
         self._start_squares = gram.item(-1) * variance
 
-        prior = self.problem.belief.covariance
+        prior = self.problem.posterior.covariance
         self._kept = kept(self.information, prior)
         self.absorbed = 6.0 + len(prior) - sum(self._kept.diagonal().tolist())
         if rolling:
@@ -116,7 +116,7 @@ class Fit:
 
     def towards_optimum(self, share: float) -> tuple[Pose, Stance]:
         pull = self.stance.pull + share * (self.pull - self.stance.pull)
-        return self.start.moved(share * self.step[:6]), self.problem.belief.pulled(pull)
+        return self.start.moved(share * self.step[:6]), self.problem.posterior.pulled(pull)
 
     @cached_property
     def pose(self) -> Pose:
@@ -132,7 +132,7 @@ class Fit:
 
     @property
     def strain(self) -> float:
-        """The chi-square by which the model has left the belief's mean."""
+        """The chi-square by which the model has left the posterior's mean."""
         return float(self.offset @ self.pull)
 
     def excess_over(self, other: "Fit") -> float:
@@ -142,14 +142,16 @@ class Fit:
 
     @cached_property
     def residual(self) -> Residual:
-        uv, errors = self.problem.sighting.uv, self.errors
+        uv, errors = self.problem.observation.uv, self.errors
         if self.count < len(uv):
             uv, errors = uv.compress(self.inliers, 0), errors.compress(self.inliers, 0)
         return Residual.of(uv, errors, self.absorbed)
 
     @cached_property
     def variances(self) -> Variances:
-        return self.problem.noise.variances(self.count, self.problem.sighting.pixel, self.residual)
+        return self.problem.noise.variances(
+            self.count, self.problem.observation.pixel, self.residual
+        )
 
     def _size(self) -> float:
         a, b, c, x, y, z, _, _, _, fx, fy, _, _, k1 = self.step[: OWN + 5].tolist()
@@ -165,20 +167,24 @@ class Fit:
 
     def pose_covariance(self, variance: float) -> Array:
         """(6, 6) of the optical turn and shift, where a pixel counts for this `variance`."""
-        belief, coupling, ratio = self.problem.belief, self.coupling[:6], variance / self.variance
+        posterior, coupling, ratio = (
+            self.problem.posterior,
+            self.coupling[:6],
+            variance / self.variance,
+        )
         through = coupling @ self.covariance
         total = ratio * self.cofactor[:6, :6] + through @ coupling.T
-        if belief.learned and self.absorbed > 6.3:
+        if posterior.learned and self.absorbed > 6.3:
             # The keyframes may hold this frame's very errors, so it narrows the model only in part.
             total += 2 * (coupling @ self._kept.T @ self.covariance @ self.information @ through.T)
         if ratio > 1.1:  # the frame was trusted more than it deserved
             total += (ratio - 1) * (through @ self.information @ through.T)
-        if not belief.model.readout_s and self.problem.sighting.speed_sigma:
+        if not posterior.model.readout_s and self.problem.observation.speed_sigma:
             pulls = self._gram[:, 6:OWN]
             swayed = self.cofactor[:6, :6] @ pulls[:6]
             swayed -= through @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
             total += swayed @ swayed.T
-        return total + outer(coupling @ belief.unsure)
+        return total + outer(coupling @ posterior.unsure)
 
     def agreeing(self, gate: float) -> Mask:
         """The points whose errors are in keeping with the present inliers'.
@@ -189,7 +195,7 @@ class Fit:
         spare = max(2 * self.count - self.absorbed, 1.0)
         # A Rayleigh error's median square is 2 ln 2 variances, and a fit hides some of the noise.
         variance = median(self.squares[self.inliers]) / (2 * math.log(2)) * 2 * self.count / spare
-        floor = (_ALWAYS_KEPT_PX * self.problem.sighting.pixel) ** 2
+        floor = (_ALWAYS_KEPT_PX * self.problem.observation.pixel) ** 2
         cut = min(max(_CUT * variance * (1 + 12 / spare), floor), (4 * gate) ** 2)
         agree = self.squares < cut
         if (
@@ -221,9 +227,9 @@ def adjust(
     right match may lie from a first guess. A `rough` fit keeps its inliers, and is good for its
     cost only.
     """
-    noise, pixel = problem.noise, problem.sighting.pixel
+    noise, pixel = problem.noise, problem.observation.pixel
     variance = noise.variances(int(np.count_nonzero(inliers)) or 1, pixel).effective
-    stance = stance or problem.belief.at_mean
+    stance = stance or problem.posterior.at_mean
     base, share, choices, remeasured = None, 1.0, 0, False
     for _ in range(_MOST_STEPS):
         fit = Fit(problem, pose, stance, inliers, variance)

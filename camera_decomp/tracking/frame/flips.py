@@ -8,11 +8,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ...estimation.model import Pose
+from ...estimation.posterior import Stance
 from ...geometry.arrays import Array
 from ...geometry.rotations import rotation_from_vector, vector_from_rotation
 from ...geometry.view import flatness
-from ..model.belief import Stance
-from ..model.unknowns import Pose
 from .fit import Fit, adjust
 from .search import NO_FIT
 
@@ -53,7 +53,7 @@ class _Search:
             len(points ^ self._points) < len(points) / 5
             and math.dist(center, self._center) < _SAME_PLACE * math.hypot(*fit.pose.t.tolist())
             and fit.excess_over(self.fit) < _RULED_OUT / 2
-            and fit.problem.belief.focal_sigma <= 2 * self.fit.problem.belief.focal_sigma
+            and fit.problem.posterior.focal_sigma <= 2 * self.fit.problem.posterior.focal_sigma
         )
 
     def carried_to(self, fit: Fit, start: Pose) -> tuple[Pose, Stance]:
@@ -61,7 +61,7 @@ class _Search:
         if self.other is None:
             return start, fit.stance
         (R, t), turn = self.other.pose, start.R @ self.start.R.T
-        same = self.fit.problem.belief is fit.problem.belief
+        same = self.fit.problem.posterior is fit.problem.posterior
         # Made a rotation afresh: the two poses feed each other, which would multiply rounding.
         R = rotation_from_vector(vector_from_rotation(turn @ R))
         pose = Pose(R, start.t + turn @ (t - self.start.t))
@@ -69,8 +69,8 @@ class _Search:
 
 
 def _points_and_center(fit: Fit) -> tuple[set[float], list[float]]:
-    sighting = fit.problem.sighting
-    return set(sighting.keys[fit.inliers].tolist()), fit.pose.center(sighting.origin).tolist()
+    observation = fit.problem.observation
+    return set(observation.keys[fit.inliers].tolist()), fit.pose.center(observation.origin).tolist()
 
 
 class Flips:
@@ -120,8 +120,8 @@ def _compare(
 
 def _mirror_image(fit: Fit, gate: float) -> tuple[float, Pose | None]:
     """The view's flatness, and the pose that leans the other way, if that could fit too."""
-    sighting = fit.problem.sighting
-    xyz = sighting.xyz.compress(fit.inliers, 0) - sighting.origin
+    observation = fit.problem.observation
+    xyz = observation.xyz.compress(fit.inliers, 0) - observation.origin
     thickness, plane = _shape(xyz.tobytes())
     if plane is None:
         return thickness, None

@@ -7,13 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from ...estimation.model import CAMERA, SKEW, Pose, Prior
+from ...estimation.posterior import Posterior, Stance
 from ...geometry.arrays import Array, Mask
 from ...geometry.errors import CameraDecompError
 from ...geometry.lens import EQUIDISTANT
 from ...geometry.resection import Resection, resect_view
 from ...geometry.view import View
-from ..model.belief import Belief, Stance
-from ..model.unknowns import CAMERA, SKEW, Pose, Prior
 from . import search
 from .changes import Cause, Examination
 from .fit import Fit, adjust
@@ -48,7 +48,7 @@ class Finding:
         if self.cause is None or self.plain is None:
             return self.cause is not None
         plain, fit = self.plain, self.fit
-        far = max(GROSS * fit.squared_error, fit.count * (1.5 * fit.problem.sighting.pixel) ** 2)
+        far = max(GROSS * fit.squared_error, fit.count * (1.5 * fit.problem.observation.pixel) ** 2)
         return plain.count < 0.85 * fit.count or plain.squared_error > far
 
 
@@ -61,19 +61,23 @@ class Hunt:
         self._samplers: dict[tuple, Sampler] = {}
         self._samples: dict[tuple, tuple[Pose, Mask] | None] = {}
 
-    def under(self, belief: Belief) -> Problem:
-        if belief is self.problem.belief:
+    def under(self, posterior: Posterior) -> Problem:
+        if posterior is self.problem.posterior:
             return self.problem
-        return Problem(self.problem.sighting, belief, self.problem.noise)
+        return Problem(self.problem.observation, posterior, self.problem.noise)
 
     def near(self, last: Fit, usual_share: float) -> Finding | None:
         """From the last frame's fit, where `usual_share` of the points have been right."""
         problem, gate = self.problem, self.view.gate
         # What one frame asks of the model, the next mostly asks too.
-        stance = last.stance if last.problem.belief is problem.belief else problem.belief.at_mean
+        stance = (
+            last.stance
+            if last.problem.posterior is problem.posterior
+            else problem.posterior.at_mean
+        )
         with suppress(*NO_FIT):
-            readout_s, motion = problem.belief.model.readout_s, self._motion
-            sweep = motion.sweep(problem.sighting, readout_s) if motion and readout_s else None
+            readout_s, motion = problem.posterior.model.readout_s, self._motion
+            sweep = motion.sweep(problem.observation, readout_s) if motion and readout_s else None
             pose, inliers, by_pose = search.follow(problem, last, stance, gate, usual_share, sweep)
             if len(inliers) >= search.FEWEST_TO_TRIM or inliers.all():
                 self._time(by_pose, inliers)
@@ -83,24 +87,31 @@ class Hunt:
                     return Finding(fit, gate)
         return None
 
-    def anywhere(self, belief: Belief, skewed: bool = False) -> Finding | None:
+    def anywhere(self, posterior: Posterior, skewed: bool = False) -> Finding | None:
         best, count = None, len(self.view.xyz)
-        for start in self._starts(belief, skewed):
-            best = better(best, self.adjusted(belief, *start))
+        for start in self._starts(posterior, skewed):
+            best = better(best, self.adjusted(posterior, *start))
             if best is not None and best.fit.count > 0.9 * count and best.fit.strain < 15:
-                sure = belief.focal_sigma < LOOSE or best.fit.covariance.item(0) < LOOSE**2
+                sure = posterior.focal_sigma < LOOSE or best.fit.covariance.item(0) < LOOSE**2
                 if sure:
                     break
         return best
 
     def adjusted(
-        self, belief: Belief, pose: Pose, inliers: Mask, gate: float, stance: Stance | None = None
+        self,
+        posterior: Posterior,
+        pose: Pose,
+        inliers: Mask,
+        gate: float,
+        stance: Stance | None = None,
     ) -> Finding | None:
         with suppress(*NO_FIT):
             if self._motion is not None:
-                optical = self.problem.built(self.problem.belief.at_mean) @ pose.R.T + pose.t
-                self._time(belief.model.lens.project_with_jacobian(optical)[1][:, :, :6], inliers)
-            fit = adjust(self.under(belief), pose, inliers, gate, stance)
+                optical = self.problem.built(self.problem.posterior.at_mean) @ pose.R.T + pose.t
+                self._time(
+                    posterior.model.lens.project_with_jacobian(optical)[1][:, :, :6], inliers
+                )
+            fit = adjust(self.under(posterior), pose, inliers, gate, stance)
             return None if by_chance(fit) else Finding(fit, gate)
         return None
 
@@ -108,7 +119,7 @@ class Hunt:
         """Whether any camera is in sight that would fit clearly more points than `count`."""
         if 1.1 * count + 1 > len(self.view.xyz):
             return False
-        rough = self._sample(self.problem.belief, 1.0, _ROUGH)
+        rough = self._sample(self.problem.posterior, 1.0, _ROUGH)
         most = 0 if rough is None else int(rough[1].sum())
         if self.free is not None:
             most = max(most, int(self.free.inliers.sum()))
@@ -124,12 +135,14 @@ class Hunt:
     def _time(self, by_pose: Array, inliers: Mask) -> None:
         if self._motion is not None and np.count_nonzero(inliers) > 0.3 * len(inliers):
             motion, self._motion, was = self._motion, None, self.problem
-            sighting = motion.moving(was.sighting, self._stamp, by_pose, inliers)
-            self.problem = Problem(sighting, was.belief, was.noise)
+            observation = motion.moving(was.observation, self._stamp, by_pose, inliers)
+            self.problem = Problem(observation, was.posterior, was.noise)
 
-    def _starts(self, belief: Belief, skewed: bool) -> Iterator[tuple[Pose, Mask, float, Stance]]:
-        gate, count, lens = self.view.gate, len(self.view.xyz), belief.model.lens
-        loose = belief.focal_sigma > LOOSE
+    def _starts(
+        self, posterior: Posterior, skewed: bool
+    ) -> Iterator[tuple[Pose, Mask, float, Stance]]:
+        gate, count, lens = self.view.gate, len(self.view.xyz), posterior.model.lens
+        loose = posterior.focal_sigma > LOOSE
         if (loose or skewed) and (free := self.free) is not None and not free.focal_is_loose:
             if free.camera.mirrored != (lens.K.item(4) < 0):
                 return
@@ -137,23 +150,23 @@ class Hunt:
                 goal = replace(lens, K=free.camera.K).terms - lens.terms
                 pose = Pose.at(self.view.origin, free.camera.R, free.camera.center)
                 which = SKEW if skewed else 0
-                yield pose, free.inliers, gate, _pull(belief, which, goal.item(which))
-        tight = None if loose else self._sample(belief, 1.0, 1.0)
+                yield pose, free.inliers, gate, _pull(posterior, which, goal.item(which))
+        tight = None if loose else self._sample(posterior, 1.0, 1.0)
         if tight is not None:
-            yield *tight, gate, _pull(belief, 0, 0.0)
+            yield *tight, gate, _pull(posterior, 0, 0.0)
         for sigmas in (0, -1, 1) if loose else (0,):
-            zoom = sigmas * min(2 * belief.focal_sigma, 0.7)
-            rough = self._sample(belief, np.exp(zoom), _ROUGH)
+            zoom = sigmas * min(2 * posterior.focal_sigma, 0.7)
+            rough = self._sample(posterior, np.exp(zoom), _ROUGH)
             if rough is None or rough[1].sum() < 0.3 * count:
                 return
             few = count < search.FEWEST_TO_TRIM
             if tight is None or few or rough[1].sum() > 1.1 * tight[1].sum():
-                yield *rough, _ROUGH * gate, _pull(belief, 0, zoom)
+                yield *rough, _ROUGH * gate, _pull(posterior, 0, zoom)
             if few and not rough[1].all():  # a few noisy clicks may all be right
-                yield rough[0], np.ones(count, dtype=bool), _ROUGH * gate, _pull(belief, 0, zoom)
+                yield rough[0], np.ones(count, dtype=bool), _ROUGH * gate, _pull(posterior, 0, zoom)
 
-    def _sample(self, belief: Belief, zoom: float, widen: float) -> tuple[Pose, Mask] | None:
-        lens = belief.model.lens
+    def _sample(self, posterior: Posterior, zoom: float, widen: float) -> tuple[Pose, Mask] | None:
+        lens = posterior.model.lens
         key = lens.terms.tobytes(), lens.model, zoom
         if (key, widen) not in self._samples:
             self._samples[key, widen] = None
@@ -165,13 +178,13 @@ class Hunt:
         return self._samples[key, widen]
 
 
-def _pull(belief: Belief, which: int, offset: float) -> Stance:
+def _pull(posterior: Posterior, which: int, offset: float) -> Stance:
     """With one unknown moved by `offset`, and those that go with it."""
-    if not (offset and belief.covariance[which, which]):
-        return belief.at_mean
-    pull = np.zeros(len(belief.covariance))
-    pull[which] = offset / belief.covariance[which, which]
-    return belief.pulled(pull)
+    if not (offset and posterior.covariance[which, which]):
+        return posterior.at_mean
+    pull = np.zeros(len(posterior.covariance))
+    pull[which] = offset / posterior.covariance[which, which]
+    return posterior.pulled(pull)
 
 
 def better(one: Finding | None, other: Finding | None) -> Finding | None:

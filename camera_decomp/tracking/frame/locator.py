@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...estimation.lenses import Sensor
+from ...estimation.model import LENS, READOUT, Prior
+from ...estimation.noise import Noise
+from ...estimation.observation import Observation
+from ...estimation.posterior import Posterior
 from ...geometry.consensus import no_consensus
 from ...geometry.lens import EQUIDISTANT, PLUMB_BOB
 from ...geometry.resection import Resection
 from ...geometry.view import View
-from ..model.belief import Belief
-from ..model.lenses import Sensor
-from ..model.noise import Noise
-from ..model.sighting import Sighting
-from ..model.unknowns import LENS, READOUT, Prior
 from . import changes
 from .changes import NEW_LENS, SKEWED, ZOOM, Cause
 from .fit import Fit, adjust
@@ -46,35 +46,35 @@ class Locator:
 
     def remember(self, found: Finding, stamp: float) -> None:
         fit = found.fit
-        sighting = fit.problem.sighting
+        observation = fit.problem.observation
         self.start_from(fit)
-        self._share += 0.3 * (fit.count / len(sighting) - self._share)
-        self.noise.record((found.examined or fit).residual, sighting.pixel)
+        self._share += 0.3 * (fit.count / len(observation) - self._share)
+        self.noise.record((found.examined or fit).residual, observation.pixel)
         fitted = found.examined is not None and found.examined.hint is None
         self._misfits = 0.9 * self._misfits + (not fitted)
         if self._timing is not None:
-            self._timing.remember(sighting, stamp, fit.inliers)
+            self._timing.remember(observation, stamp, fit.inliers)
 
     def locate(
-        self, view: View, sighting: Sighting, belief: Belief, stamp: float, hold: bool
+        self, view: View, observation: Observation, posterior: Posterior, stamp: float, hold: bool
     ) -> Finding:
         """With `hold`, no cause is looked for. Raises NoConsensusError if no camera fits."""
         # Motion matters no more once the shutter is known to be global, unless frames stop fitting.
-        rolling = bool(belief.model.readout_s)
-        matters = rolling or belief.readout_sigma_s > _GLOBAL_WITHIN_S or self._misfits > 1
+        rolling = bool(posterior.model.readout_s)
+        matters = rolling or posterior.readout_sigma_s > _GLOBAL_WITHIN_S or self._misfits > 1
         self._timing = self._motion if matters else None
         if self._timing is not None:
-            sighting = self._timing.timed(sighting, stamp, rolling)
-        hunt = Hunt(view, Problem(sighting, belief, self.noise), self._timing, stamp)
-        enough = (self._share - 0.12) * len(sighting)
+            observation = self._timing.timed(observation, stamp, rolling)
+        hunt = Hunt(view, Problem(observation, posterior, self.noise), self._timing, stamp)
+        enough = (self._share - 0.12) * len(observation)
         found = None if self._last is None else hunt.near(self._last, self._share)
-        if found is None or found.fit.count < max(enough, 0.45 * len(sighting)):
-            found = better(found, hunt.anywhere(hunt.problem.belief))
+        if found is None or found.fit.count < max(enough, 0.45 * len(observation)):
+            found = better(found, hunt.anywhere(hunt.problem.posterior))
         # A few points of unknown noise fit any lens a little better, which proves nothing.
-        few = len(sighting) < _FEWEST_TO_BLAME and not self.noise.known
-        if hold or (few and belief.focal_sigma < LOOSE):
+        few = len(observation) < _FEWEST_TO_BLAME and not self.noise.known
+        if hold or (few and posterior.focal_sigma < LOOSE):
             if found is None:
-                raise no_consensus(0, len(sighting))
+                raise no_consensus(0, len(observation))
             return found
         if found is None or found.fit.count < enough or self._is_poor(found.fit):
             found = self._rescue(hunt, found)
@@ -83,14 +83,14 @@ class Locator:
         examined = changes.examine(found.fit)
         if examined.cause is not None:
             with suppress(*NO_FIT):
-                freed = hunt.under(changes.freed(hunt.problem.belief, examined.cause))
+                freed = hunt.under(changes.freed(hunt.problem.posterior, examined.cause))
                 fit = adjust(freed, found.fit.pose, found.fit.inliers, found.gate)
                 return Finding(fit, found.gate, examined.cause, found.fit)
         return Finding(found.fit, found.gate, examined=examined)
 
     def _is_rough(self, fit: Fit) -> bool:
         """Whether the residual is too large for a linear test to be trusted."""
-        usual = self.noise.variances(fit.count, fit.problem.sighting.pixel).effective
+        usual = self.noise.variances(fit.count, fit.problem.observation.pixel).effective
         return fit.squared_error > GROSS * usual * fit.count
 
     def _is_poor(self, fit: Fit) -> bool:
@@ -99,16 +99,16 @@ class Locator:
 
     def _rescue(self, hunt: Hunt, plain: Finding | None) -> Finding:
         """The frame fits far worse than is usual, or not at all: does some change explain it?"""
-        belief = hunt.problem.belief
-        trials: list[tuple[Cause, Belief, Prior | None]] = []
+        posterior = hunt.problem.posterior
+        trials: list[tuple[Cause, Posterior, Prior | None]] = []
         if plain is not None:
             lost = [Cause("part", part) for part in _lost_parts(plain.fit)[:2]]
-            trials += [(cause, changes.freed(belief, cause), None) for cause in lost]
+            trials += [(cause, changes.freed(posterior, cause), None) for cause in lost]
         count = 0 if plain is None else plain.fit.count
-        loose = plain is not None and belief.focal_sigma > LOOSE
+        loose = plain is not None and posterior.focal_sigma > LOOSE
         if loose or (plain is not None and self._is_rough(plain.fit)) or hunt.could_explain(count):
-            trials += [(cause, changes.freed(belief, cause), None) for cause in (ZOOM, SKEWED)]
-            trials += [(NEW_LENS, *new) for new in self._new_lenses(belief, hunt.free)]
+            trials += [(cause, changes.freed(posterior, cause), None) for cause in (ZOOM, SKEWED)]
+            trials += [(NEW_LENS, *new) for new in self._new_lenses(posterior, hunt.free)]
         best, least = plain, np.inf
         if plain is not None:
             least = unlikelihood(plain.fit) - changes.SURPRISING
@@ -128,25 +128,27 @@ class Locator:
                     )
                     least = score
         if best is None:
-            raise no_consensus(0, len(hunt.problem.sighting))
+            raise no_consensus(0, len(hunt.problem.observation))
         return best
 
-    def _new_lenses(self, belief: Belief, free: Resection | None) -> Iterator[tuple[Belief, Prior]]:
-        like = None if free is None else replace(belief.model.lens, K=free.camera.K)
+    def _new_lenses(
+        self, posterior: Posterior, free: Resection | None
+    ) -> Iterator[tuple[Posterior, Prior]]:
+        like = None if free is None else replace(posterior.model.lens, K=free.camera.K)
         guesses = [self._sensor.ordinary(like, model) for model in (PLUMB_BOB, EQUIDISTANT)]
         if like is not None and free is not None and not free.focal_is_loose:
             guesses.append(self._sensor.unusual(replace(like, model=PLUMB_BOB)))
         for lens, prior in guesses:
-            covariance, unsure = belief.covariance.copy(), belief.unsure.copy()
+            covariance, unsure = posterior.covariance.copy(), posterior.unsure.copy()
             covariance[:READOUT] = covariance[:, :READOUT] = unsure[:READOUT] = 0.0
             covariance[LENS, LENS] = prior.covariance[LENS, LENS]
-            yield Belief(replace(belief.model, lens=lens), covariance, unsure), prior
+            yield Posterior(replace(posterior.model, lens=lens), covariance, unsure), prior
 
 
 def _lost_parts(fit: Fit) -> list[int]:
     """The ids of the parts of which most points are left out."""
     if fit.problem.mounting is None:
         return []
-    slots, ids = fit.problem.mounting.slots + 1, fit.problem.belief.model.parts.ids
+    slots, ids = fit.problem.mounting.slots + 1, fit.problem.posterior.model.parts.ids
     lost = np.bincount(slots, ~fit.inliers) >= np.maximum(0.4 * np.bincount(slots), 2)
     return ids[np.flatnonzero(lost[1:])].tolist()

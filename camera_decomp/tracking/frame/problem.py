@@ -1,35 +1,37 @@
 """One frame's residuals under a model, and their derivatives."""
 
+from ...estimation.model import READOUT, Pose
+from ...estimation.noise import Noise
+from ...estimation.observation import PART, Observation, linearise
+from ...estimation.parts import Mounting
+from ...estimation.posterior import Posterior, Stance
 from ...geometry.arrays import Array
-from ..model.belief import Belief, Stance
-from ..model.noise import Noise
-from ..model.parts import Mounting
-from ..model.sighting import PART, Sighting, linearise
-from ..model.unknowns import READOUT, Pose
 
 
 class Problem:
-    """A sighting, and a belief about the camera and the parts that it shows."""
+    """A observation, and a posterior about the camera and the parts that it shows."""
 
-    def __init__(self, sighting: Sighting, belief: Belief, noise: Noise) -> None:
-        self.sighting, self.belief, self.noise = sighting, belief, noise
+    def __init__(self, observation: Observation, posterior: Posterior, noise: Noise) -> None:
+        self.observation, self.posterior, self.noise = observation, posterior, noise
         self.mounting: Mounting | None = None
-        self._xyz = sighting.xyz - sighting.origin
-        if len(belief.model.parts):
-            self.mounting = belief.model.parts.mount(sighting.xyz, sighting.parts)
+        self._xyz = observation.xyz - observation.origin
+        if len(posterior.model.parts):
+            self.mounting = posterior.model.parts.mount(observation.xyz, observation.parts)
 
     def built(self, stance: Stance) -> Array:
-        """The points (N, 3) as built, from the sighting's origin."""
+        """The points (N, 3) as built, from the observation's origin."""
         return self._xyz if self.mounting is None else self._xyz + stance.place(self.mounting)[0]
 
     def rows(self, stance: Stance, pose: Pose) -> tuple[Array, Array]:
         """(N, 2, OWN + M + 1): derivatives by the pose and the model's vector, then residuals;
         and the points in the optical frame."""
-        sighting, mean = self.sighting, self.belief.model
+        observation, mean = self.observation, self.posterior.model
         optical = self.built(stance) @ pose.R.T + pose.t
-        readout_s = mean.readout_s or self.belief.unsure.item(READOUT)
-        sway = sighting.delays * (sighting.speed_sigma * readout_s / mean.lens.K.item(0))
-        rows = linearise(stance.model, optical, sighting.uv, sighting.sweep, sway, mean.terms.size)
+        readout_s = mean.readout_s or self.posterior.unsure.item(READOUT)
+        sway = observation.delays * (observation.speed_sigma * readout_s / mean.lens.K.item(0))
+        rows = linearise(
+            stance.model, optical, observation.uv, observation.sweep, sway, mean.terms.size
+        )
         if self.mounting is not None:
             rows[:, :, PART:-1] = rows[:, :, 3:6] @ pose.R @ stance.place(self.mounting)[1]
         return rows, optical

@@ -5,6 +5,8 @@ import math
 import cv2
 import numpy as np
 
+from ...estimation.model import Pose
+from ...estimation.posterior import Stance
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import best_hypothesis
 from ...geometry.errors import NoConsensusError
@@ -12,8 +14,6 @@ from ...geometry.lens import Lens
 from ...geometry.linear import row_squares, solve
 from ...geometry.rotations import rotation_from_vector, rotations_from_vectors
 from ...geometry.view import View, median
-from ..model.belief import Stance
-from ..model.unknowns import Pose
 from .fit import Fit
 from .problem import Problem
 
@@ -24,7 +24,7 @@ _BY_CHANCE = math.log(0.02)
 
 def _carried_over(last: Fit, problem: Problem, stance: Stance) -> tuple[Pose, Array, Array]:
     """The last fit's pose, the pixels that it gives a new view's points, and their derivatives."""
-    was, now = last.problem.sighting, problem.sighting
+    was, now = last.problem.observation, problem.observation
     if stance is last.stance and was.keys.tobytes() == now.keys.tobytes():
         predicted = was.uv - last.rows[:, :, -1]
         if stance.model.readout_s:
@@ -50,7 +50,7 @@ def follow(
     """
     pose, predicted, jacobian = _carried_over(last, problem, stance)
     rows = jacobian[:, :, :7].copy()
-    by_pose, residual = rows[:, :, :6], problem.sighting.uv - predicted
+    by_pose, residual = rows[:, :, :6], problem.observation.uv - predicted
     if sweep is not None:
         residual -= (by_pose @ sweep[:, :, None])[:, :, 0]
     rows[:, :, 6] = residual
@@ -120,18 +120,18 @@ def pixel_area(uv: Array) -> float:
 
 def unlikelihood(fit: Fit) -> float:
     """Twice the negative log-likelihood of a view's pixels: it compares fits of any inliers."""
-    sighting = fit.problem.sighting
+    observation = fit.problem.observation
     spare = max(2 * fit.count - fit.absorbed, 0.5)
-    floor = (0.1 * sighting.pixel) ** 2 * (1 + 40 / spare)
-    variance, anywhere = fit.squared_error / spare + floor, math.log(pixel_area(sighting.uv))
-    unexplained = 2 * len(sighting) - spare
+    floor = (0.1 * observation.pixel) ** 2 * (1 + 40 / spare)
+    variance, anywhere = fit.squared_error / spare + floor, math.log(pixel_area(observation.uv))
+    unexplained = 2 * len(observation) - spare
     return unexplained * anywhere + spare * (math.log(2 * math.pi * variance) + 1) + fit.strain
 
 
 def by_chance(fit: Fit) -> bool:
     """Whether pixels that had nothing to do with their points could agree as well."""
     total, count = len(fit.inliers), fit.count
-    reach = math.pi * 2 * fit.squared_error / count / pixel_area(fit.problem.sighting.uv)
+    reach = math.pi * 2 * fit.squared_error / count / pixel_area(fit.problem.observation.uv)
     choices = math.lgamma(total + 1) - math.lgamma(count + 1) - math.lgamma(total - count + 1)
     spare = max(count - fit.absorbed / 2, 1.0)
     return (

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from ...estimation.observation import Observation
+from ...estimation.parts import places_in
 from ...geometry.arrays import Array, Mask
 from ...geometry.linear import solve
-from ..model.parts import places_in
-from ..model.sighting import Sighting
 
 LONGEST_GAP_S = 0.21  # a hand changes its course too much in any longer
 _LONGEST_JUMP = 0.25  # of the image's height
@@ -26,7 +26,7 @@ class Motion:
         self._mean_square_miss = 0.0
         self._found: tuple[tuple[float, Array], float] | None = None
 
-    def timed(self, sighting: Sighting, stamp: float, rolling: bool) -> Sighting:
+    def timed(self, observation: Observation, stamp: float, rolling: bool) -> Observation:
         """With its rows' delays, and its velocities as yet unknown.
 
         Photographs taken apart are thought to be nearly still, unless video has shown the shutter
@@ -34,24 +34,26 @@ class Motion:
         """
         apart = self._last is not None and not 0 < stamp - self._last[0] <= LONGEST_GAP_S
         speed = _USUAL_SPEED * self._height if rolling or not apart else _PHOTO_SPEED * self._height
-        rows = np.minimum(np.maximum(sighting.uv[:, 1] + 0.5, 0.0), self._height)
+        rows = np.minimum(np.maximum(observation.uv[:, 1] + 0.5, 0.0), self._height)
         self._found = None
-        return sighting.in_motion(rows / self._height - 0.5, sighting.velocities, speed)
+        return observation.in_motion(rows / self._height - 0.5, observation.velocities, speed)
 
-    def sweep(self, sighting: Sighting, readout_s: float) -> Array | None:
+    def sweep(self, observation: Observation, readout_s: float) -> Array | None:
         """(N, 6): the step of the pose at each point's row, if the last frame's motion goes on."""
-        return self._twist and sighting.delays[:, None] * (readout_s * self._twist[1])
+        return self._twist and observation.delays[:, None] * (readout_s * self._twist[1])
 
-    def moving(self, sighting: Sighting, stamp: float, by_pose: Array, inliers: Mask) -> Sighting:
+    def moving(
+        self, observation: Observation, stamp: float, by_pose: Array, inliers: Mask
+    ) -> Observation:
         """With its velocities, if the last frame shows them. `by_pose` is (N, 2, 6)."""
         if self._last is None or not 0 < (gap_s := stamp - self._last[0]) <= LONGEST_GAP_S:
-            return sighting
+            return observation
         _, keys, uv = self._last
-        places = places_in(keys, sighting.keys)
-        both = inliers & (keys[places] == sighting.keys)
-        moves = (sighting.uv - uv.take(places, 0)).compress(both, 0).ravel()
+        places = places_in(keys, observation.keys)
+        both = inliers & (keys[places] == observation.keys)
+        moves = (observation.uv - uv.take(places, 0)).compress(both, 0).ravel()
         if len(moves) < 8:
-            return sighting
+            return observation
         # Fitting a rigid motion takes out most of the noise, and serves points that are new.
         rows = by_pose.compress(both, 0).reshape(-1, 6)
         twist = solve(rows.T @ rows, moves @ rows)
@@ -61,7 +63,7 @@ class Motion:
             reach < _LONGEST_JUMP * self._height
             and left @ left < len(moves) * (2 + 0.2 * reach) ** 2
         ):
-            return sighting
+            return observation
         twist = now = twist / gap_s
         miss = (0.5 * reach / gap_s) ** 2
         if self._twist is not None:
@@ -72,15 +74,17 @@ class Motion:
             miss = float(change @ change) / len(change)
             if miss > _JOLT * self._mean_square_miss + (0.1 * self._height) ** 2:
                 # No hand does that. More likely the lens or the target changed between the frames.
-                return sighting.in_motion(sighting.delays, by_pose @ before, 2 * math.sqrt(miss))
+                return observation.in_motion(
+                    observation.delays, by_pose @ before, 2 * math.sqrt(miss)
+                )
             miss = max(miss, _MEMORY * self._mean_square_miss + (1 - _MEMORY) * miss)
         self._found = (gap_s, twist), miss
-        return sighting.in_motion(sighting.delays, by_pose @ now, math.sqrt(miss))
+        return observation.in_motion(observation.delays, by_pose @ now, math.sqrt(miss))
 
-    def remember(self, sighting: Sighting, stamp: float, inliers: Mask) -> None:
-        keys = sighting.keys[inliers]
+    def remember(self, observation: Observation, stamp: float, inliers: Mask) -> None:
+        keys = observation.keys[inliers]
         order = keys.argsort()
-        self._last = stamp, keys[order], sighting.uv.compress(inliers, 0).take(order, 0)
+        self._last = stamp, keys[order], observation.uv.compress(inliers, 0).take(order, 0)
         had, self._twist = self._twist, self._found and self._found[0]
         if had and self._found:
             self._mean_square_miss += (1 - _MEMORY) * (self._found[1] - self._mean_square_miss)

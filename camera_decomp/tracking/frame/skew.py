@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...estimation.model import OWN, READOUT, SKEW
+from ...estimation.noise import Residual
 from ...geometry import dlt
 from ...geometry.arrays import Array
 from ...geometry.lens import EQUIDISTANT
 from ...geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
-from ..model.noise import Residual
-from ..model.unknowns import OWN, READOUT, SKEW
 from .fit import Fit
 
 SIGNIFICANT_SIGMAS = 3.0
@@ -44,14 +44,14 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     # The ideal pixel plus the residual is the undistorted pixel, with its noise left unstretched.
     # The frame's own error of motion stays in: it is a shear that nothing learned accounts for.
     errors = fit.errors.compress(used, 0)
-    if problem.belief.model.readout_s:
+    if problem.posterior.model.readout_s:
         errors += (rows[:, 6:OWN] @ fit.step[6:OWN]).reshape(-1, 2)
-    tolerance = 0.25 * problem.sighting.pixel
+    tolerance = 0.25 * problem.observation.pixel
     try:
         free = dlt.refine(P, xyz, ideal + errors, tolerance, steps=8)
         # Errors that go together are what delta is there to show, so they must not widen its sigma.
         left = Residual(0.0, 0.0, free.squared_error, 2 * len(xyz) - 11)
-        variance = problem.noise.variances(len(xyz), problem.sighting.pixel, left).own
+        variance = problem.noise.variances(len(xyz), problem.observation.pixel, left).own
         sigma, by_model = _sigma(free, fit, rows, variance)
         if sigma > HARMLESS:
             # A weak fit that strays far enough to show skew also understates its own sigma.
@@ -62,7 +62,7 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
         return None
     # Only what was believed before this frame is taken out, or the frame could hide its own skew.
     delta = free.camera.delta + float(by_model @ fit.offset)
-    corrections = by_model[READOUT:] @ problem.belief.model.vector[READOUT:]
+    corrections = by_model[READOUT:] @ problem.posterior.model.vector[READOUT:]
     return Skew(delta, sigma, delta + float(corrections))
 
 
@@ -77,6 +77,6 @@ def _sigma(free: dlt.FreeFit, fit: Fit, rows: Array, variance: float) -> tuple[f
     by_sway, by_model = by_all[6:OWN], by_all[OWN:]
     by_model[:4] = by_model[SKEW] = 0.0  # K is fitted afresh, not taken out
     total = variance * (weights @ gradient)
-    if fit.problem.belief.model.readout_s:
+    if fit.problem.posterior.model.readout_s:
         total += by_sway @ by_sway
-    return math.sqrt(abs(total + by_model @ fit.problem.belief.covariance @ by_model)), by_model
+    return math.sqrt(abs(total + by_model @ fit.problem.posterior.covariance @ by_model)), by_model

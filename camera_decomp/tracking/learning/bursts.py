@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...estimation.keyframes import MOST_KEYFRAMES, RESHAPE, SLIDE, Keyframe, Keyframes
+from ...estimation.observation import Observation
+from ...estimation.parts import Parts, places_in
 from ...geometry.arrays import Array
 from ...geometry.view import scatter
 from ..frame.fit import Fit
 from ..frame.shutter import LONGEST_GAP_S
-from ..model.parts import Parts, places_in
-from ..model.sighting import Sighting
-from .keyframes import MOST_KEYFRAMES, RESHAPE, SLIDE, Keyframe, Keyframes
 
 _MOST_POINTS = 96
 _MOST_FRAMES = 32  # the errors that are left by then are mostly those that repeat
@@ -56,7 +56,7 @@ class Bursts:
             return True
         if in_a_row and self._frames % 8:
             return False
-        return kept.wants(fit.problem.sighting, fit.pose, 4 if in_a_row else 1)
+        return kept.wants(fit.problem.observation, fit.pose, 4 if in_a_row else 1)
 
     def _end(self, burst: "Burst") -> Iterator[tuple[Keyframe, Parts]]:
         self._burst, self._last_length = None, burst.frames
@@ -67,32 +67,32 @@ class Burst:
     """Frames in a row that show nearly the same view, summed point by point."""
 
     def __init__(self, fit: Fit) -> None:
-        sighting = fit.problem.sighting
+        observation = fit.problem.observation
         rows = np.flatnonzero(fit.ahead)
-        rows = rows[np.unique(sighting.keys[rows], return_index=True)[1]]
+        rows = rows[np.unique(observation.keys[rows], return_index=True)[1]]
         if len(rows) > 2 * _MOST_POINTS:
-            rows = _thinned(sighting, rows[fit.inliers[rows]])
-            rows = rows[sighting.keys[rows].argsort()]
-        self._first, self._pose = sighting.only(rows), fit.pose
-        self._count, self._parts = len(sighting), fit.problem.belief.model.parts
+            rows = _thinned(observation, rows[fit.inliers[rows]])
+            rows = rows[observation.keys[rows].argsort()]
+        self._first, self._pose = observation.only(rows), fit.pose
+        self._count, self._parts = len(observation), fit.problem.posterior.model.parts
         self._focal = fit.model.lens.K.item(0)
         # Fitted pixel (2), velocity (2), residual (2), times an inlier, delay.
         self._sums = np.zeros((len(rows), 8))
         self._present = np.ones(len(rows), dtype=bool)
-        self._start = (sighting.uv - fit.errors)[rows]
+        self._start = (observation.uv - fit.errors)[rows]
         self._size = scatter(self._start[fit.inliers[rows]])
         self.frames, self._speed_variance = 0, 0.0
         self.add(fit)
 
     def add(self, fit: Fit) -> bool:
         """Returns false, and adds nothing, if the view has moved on."""
-        sighting = fit.problem.sighting
-        order = sighting.keys.argsort()
-        rows = order[places_in(sighting.keys[order], self._first.keys)]
-        present = self._present & (sighting.keys[rows] == self._first.keys)
+        observation = fit.problem.observation
+        order = observation.keys.argsort()
+        rows = order[places_in(observation.keys[order], self._first.keys)]
+        present = self._present & (observation.keys[rows] == self._first.keys)
         count = np.count_nonzero(present)
         # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.
-        fitted = sighting.uv - fit.errors
+        fitted = observation.uv - fit.errors
         moves = (fitted.take(rows, 0) - self._start).compress(present, 0)
         if count < 0.8 * len(present) or len(order) > 1.25 * self._count:
             return False
@@ -103,10 +103,10 @@ class Burst:
             return False
         inliers = fit.inliers[:, None]
         errors = np.where(inliers, fit.errors, 0.0)
-        columns = fitted, sighting.velocities, errors, inliers, sighting.delays[:, None]
+        columns = fitted, observation.velocities, errors, inliers, observation.delays[:, None]
         self._sums += np.concatenate(columns, axis=1).take(rows, 0)
         self._present, self.frames = present, self.frames + 1
-        self._speed_variance += sighting.speed_sigma**2
+        self._speed_variance += observation.speed_sigma**2
         return True
 
     def keyframe(self) -> Iterator[tuple[Keyframe, Parts]]:
@@ -116,21 +116,21 @@ class Burst:
             return
         rows = _thinned(self._first, rows)
         sums = self._sums[rows]
-        sighting = replace(
+        observation = replace(
             self._first.only(rows),
             uv=sums[:, :2] / self.frames + sums[:, 4:6] / sums[:, 6:7],
             velocities=sums[:, 2:4] / self.frames,
             delays=sums[:, 7] / self.frames,
             speed_sigma=math.sqrt(self._speed_variance) / self.frames,
         )
-        yield Keyframe(sighting, self._pose, self.frames), self._parts
+        yield Keyframe(observation, self._pose, self.frames), self._parts
 
 
-def _thinned(sighting: Sighting, rows: Array) -> Array:
+def _thinned(observation: Observation, rows: Array) -> Array:
     """At most about _MOST_POINTS of these rows, always with those at the edges of the view."""
     if len(rows) <= _MOST_POINTS:
         return rows
-    u, v = sighting.uv[rows].T
+    u, v = observation.uv[rows].T
     edges = [f(along) for along in (u, v, u + v, u - v) for f in (np.argmin, np.argmax)]
     some = np.random.default_rng(len(rows)).permutation(len(rows))[: _MOST_POINTS - len(edges)]
     return rows[np.union1d(some, edges)]

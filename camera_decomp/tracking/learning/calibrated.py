@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from ...estimation import lenses
+from ...estimation.model import LENS, Prior
+from ...estimation.solver import Solution
 from ...geometry.lens import EQUIDISTANT, Lens
-from ..model import lenses
-from ..model.unknowns import LENS, Prior
-from ..solver.solver import Solution
 
 DIFFERENT = 30.0  # a chi-square of a lens's nine terms; chance gives it once in 2,000
 _FAR_OFF_CENTRE = 0.2  # of the width or the height

@@ -4,22 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...estimation import lenses
+from ...estimation.keyframes import Keyframe, Keyframes
+from ...estimation.lenses import Sensor
+from ...estimation.model import CAMERA, READOUT, SKEW, Model, Prior
+from ...estimation.observation import Observation
+from ...estimation.parts import Parts
+from ...estimation.posterior import Posterior
+from ...estimation.solver import Correlation, Solution
 from ...geometry.arrays import Array
 from ...geometry.lens import Lens
 from ..frame import changes
 from ..frame.changes import NEW_LENS, SKEWED, ZOOM, Cause
 from ..frame.hunt import Finding
-from ..model import lenses
-from ..model.belief import Belief
-from ..model.lenses import Sensor
-from ..model.parts import Parts
-from ..model.sighting import Sighting
-from ..model.unknowns import CAMERA, READOUT, SKEW, Model, Prior
-from ..solver.solver import Correlation, Solution
 from . import calibrated
 from .bursts import Bursts
-from .keyframes import Keyframe, Keyframes
-from .review import Circumstances, Review, belief_of
+from .review import Circumstances, Review, posterior_of
 from .roster import Roster
 from .watch import Watch
 
@@ -31,7 +31,7 @@ _KNOWN_FOCAL, _FINE_FOCAL = 0.02, 0.0005
 
 
 class Learner:
-    """Holds the belief. Its work is spread over frames by count, so a bag gives the live poses.
+    """Holds the posterior. Its work is spread over frames by count, so a bag gives the live poses.
 
     Args:
         calibration: held fixed for as long as the views agree with it.
@@ -39,7 +39,7 @@ class Learner:
         readout_s: where the readout time starts; None for a shutter that is not to be learned.
     """
 
-    belief: Belief
+    posterior: Posterior
     keyframes: Keyframes
     watch: Watch
     _prior: Prior
@@ -71,21 +71,21 @@ class Learner:
     def young(self) -> bool:
         return self.frames < _YOUNG_FRAMES and not self._inherited
 
-    def belief_for(self, sighting: Sighting, sigmas: Array | None) -> Belief:
-        """The belief about the camera and the parts that a sighting shows."""
-        known = self.belief.of_known(sighting.parts)
+    def posterior_for(self, observation: Observation, sigmas: Array | None) -> Posterior:
+        """The posterior about the camera and the parts that a observation shows."""
+        known = self.posterior.of_known(observation.parts)
         if known is not None:
             return known
-        parts = self.roster.in_view(sighting, sigmas)
-        if self.solution is None and not len(self.belief.model.parts):
-            anchored = any(part.stated for part in parts) or sighting.parts.min() < 0
+        parts = self.roster.in_view(observation, sigmas)
+        if self.solution is None and not len(self.posterior.model.parts):
+            anchored = any(part.stated for part in parts) or observation.parts.min() < 0
             prior = replace(self._prior, rigid_world=self.roster.rigid_world and not anchored)
-            return Belief.before_views(self.belief.model.with_parts(Parts(parts)), prior)
-        return self.belief.showing(parts)
+            return Posterior.before_views(self.posterior.model.with_parts(Parts(parts)), prior)
+        return self.posterior.showing(parts)
 
     def learn(self, found: Finding, gap_s: float) -> bool:
-        """Take in a frame, `gap_s` after the last. Returns whether the belief has changed."""
-        was, fit = self.belief, found.fit
+        """Take in a frame, `gap_s` after the last. Returns whether the posterior has changed."""
+        was, fit = self.posterior, found.fit
         self._was_held |= self.calibrated
         if found.prior is not None and not self.frames and not self.calibrated:
             self._restart(
@@ -101,21 +101,21 @@ class Learner:
             for keyframe, shown in self._bursts.add(fit, gap_s, self.keyframes):
                 self._keep(keyframe, shown, urgent=beyond)
         self._work(_WORK_PER_FRAME * min(max(30 * gap_s, 1.0), 40.0))
-        return self.belief is not was
+        return self.posterior is not was
 
     def _is_new_ground(self, found: Finding) -> bool:
         """Whether a lens misfits only because the frame lies farther out than any keyframe."""
         if found.cause not in (ZOOM, NEW_LENS) or self.calibrated or not len(self.keyframes):
             return False
-        lens, fit = self.belief.model.lens, found.fit
+        lens, fit = self.posterior.model.lens, found.fit
         if abs(fit.model.lens.terms[0] - lens.terms[0]) > 3 * fit.covariance.item(0) ** 0.5 + 0.01:
             return False
 
         def reach(uv: Array) -> float:
             return float(((uv - lens.K[:2, 2]) ** 2).sum(axis=1).max())
 
-        known = max(reach(key.sighting.uv) for key in self.keyframes.each)
-        return reach(fit.problem.sighting.uv[fit.inliers]) > 1.05 * known
+        known = max(reach(key.observation.uv) for key in self.keyframes.each)
+        return reach(fit.problem.observation.uv[fit.inliers]) > 1.05 * known
 
     def _change(self, cause: Cause, found: Finding) -> bool:
         """Free what the cause names, and keep the rest. Returns whether anything was let go."""
@@ -123,15 +123,15 @@ class Learner:
         # never taken out of delta. Skew that comes later is left to each frame.
         if cause == SKEWED and self._prior.held[SKEW]:
             return False
-        model, lens = self.belief.model, found.fit.model.lens
-        known, established = self.belief.focal_sigma < _KNOWN_FOCAL, self.frames >= 5
+        model, lens = self.posterior.model, found.fit.model.lens
+        known, established = self.posterior.focal_sigma < _KNOWN_FOCAL, self.frames >= 5
         prior = self._settled()
         if cause.kind == "part":
-            self.roster.admit(found.fit.problem.sighting, found.fit.model.parts)
+            self.roster.admit(found.fit.problem.observation, found.fit.model.parts)
             self.roster.loosen(cause.part, changes.knock(self.roster.active[cause.part]))
             self.knocked = [*self.knocked[-7:], cause.part] if established else self.knocked
         elif cause == SKEWED:
-            extra = changes.freedom(self.belief, cause)[:CAMERA, :CAMERA]
+            extra = changes.freedom(self.posterior, cause)[:CAMERA, :CAMERA]
             prior = replace(prior, covariance=prior.covariance + extra)
         else:
             self.lens_changes += established and known
@@ -154,27 +154,27 @@ class Learner:
         return True
 
     def _settled(self, moving_on: bool = False) -> Prior:
-        """The belief as a prior, to stand for the keyframes; or the old prior, if it is too raw.
+        """The posterior as a prior, to stand for the keyframes; or the old prior, if it is too raw.
 
         When `moving_on` through a map this happens again and again, on tags that come round again,
         so some doubt is put back each time.
         """
-        belief, prior = self.belief, self._prior
-        if self.young or belief.focal_sigma > _KNOWN_FOCAL:
+        posterior, prior = self.posterior, self._prior
+        if self.young or posterior.focal_sigma > _KNOWN_FOCAL:
             return prior
         self._inherited = True
-        self.roster.settle(belief, _SETTLED_DOUBT, _DOUBT_PUT_BACK if moving_on else 1e-6)
-        kept = _SETTLED_DOUBT * belief.covariance[:CAMERA, :CAMERA]
+        self.roster.settle(posterior, _SETTLED_DOUBT, _DOUBT_PUT_BACK if moving_on else 1e-6)
+        kept = _SETTLED_DOUBT * posterior.covariance[:CAMERA, :CAMERA]
         kept += np.diag(prior.covariance.diagonal() * np.where(prior.held, 1.0, 1e-9))
         if moving_on and not self.calibrated:
-            kept += _DOUBT_PUT_BACK * lenses.slack(belief.model.lens)
-        return replace(prior, mean=belief.model.vector[:CAMERA], covariance=kept)
+            kept += _DOUBT_PUT_BACK * lenses.slack(posterior.model.lens)
+        return replace(prior, mean=posterior.model.vector[:CAMERA], covariance=kept)
 
     def _restart(self, model: Model, prior: Prior) -> None:
         """Let go of the keyframes: `prior` and the roster hold all that is kept."""
         self._start = Model(model.lens, model.readout_s, Parts(self.roster.active.values()))
         self._prior = replace(prior, rigid_world=self.roster.rigid_world)
-        self.belief = Belief.before_views(self._start, self._prior)
+        self.posterior = Posterior.before_views(self._start, self._prior)
         self.keyframes, self.watch = Keyframes(), Watch(self._readout_s is not None)
         self.solution: Solution | None = None
         self._review: Review | None = None
@@ -186,10 +186,10 @@ class Learner:
         if self.roster.crowded_by(shown):
             prior = self._settled(moving_on=True)
             self.roster.rest_all_but(shown)
-            self._restart(self.belief.model, prior)
+            self._restart(self.posterior.model, prior)
         self._reviewed *= not urgent
-        urgent |= self.roster.admit(keyframe.sighting, shown)
-        if self.keyframes.offer(keyframe, self.belief.model.lens.K.item(0)) or urgent:
+        urgent |= self.roster.admit(keyframe.observation, shown)
+        if self.keyframes.offer(keyframe, self.posterior.model.lens.K.item(0)) or urgent:
             self._unsolved += len(self.keyframes) if urgent else 1
             self._kept += 1
 
@@ -209,7 +209,7 @@ class Learner:
                 self.keyframes.move(review.keyframes, best.poses)
                 self._inherited &= best.prior.mean[0] == self._prior.mean[0] or best.prior.held[0]
                 self.solution, self._start, self._prior = best, best.model, best.prior
-                self.belief = belief_of(best)
+                self.posterior = posterior_of(best)
 
     @property
     def _patience(self) -> float:
@@ -218,11 +218,11 @@ class Learner:
             return 0.0
         if self.calibrated:
             return 0.35
-        return 0.6 if self.belief.focal_sigma < _FINE_FOCAL else 0.15
+        return 0.6 if self.posterior.focal_sigma < _FINE_FOCAL else 0.15
 
     def _next_review(self) -> Review:
         # Restarts grow rarer as the views mount up, unless the lens is in doubt.
-        in_doubt = self.belief.focal_sigma > 0.01
+        in_doubt = self.posterior.focal_sigma > 0.01
         restart = self._kept >= (1.15 if in_doubt else 1.4) * self._reviewed
         self._reviewed, self._unsolved = self._kept if restart else self._reviewed, 0
         given = Circumstances(
@@ -232,7 +232,7 @@ class Learner:
             self._inherited,
             self._was_held,
             Correlation() if self.solution is None else self.solution.correlation,
-            self.belief.readout_sigma_s,
+            self.posterior.readout_sigma_s,
         )
         model = self._start.with_parts(Parts(self.roster.active.values()))
         prior = replace(self._prior, rigid_world=self.roster.rigid_world)

@@ -7,19 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...estimation import lenses
+from ...estimation.keyframes import Keyframe
+from ...estimation.lenses import Sensor
+from ...estimation.model import READOUT, SKEW, Model, Pose, Prior
+from ...estimation.posterior import Posterior
+from ...estimation.solver import Correlation, Solution, Solver, Views
 from ...geometry.arrays import Array
 from ...geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
 from ...geometry.rotations import rotation_from_vector
 from ..frame.search import NO_FIT
 from ..frame.skew import HARMLESS
-from ..model import lenses
-from ..model.belief import Belief
-from ..model.lenses import Sensor
-from ..model.unknowns import READOUT, SKEW, Model, Pose, Prior
-from ..solver.solver import Correlation, Solution, Solver, Views
 from . import calibrated
 from .calibrated import DIFFERENT
-from .keyframes import Keyframe
 
 _SIGNIFICANT = {READOUT: 10.0, SKEW: 25.0}  # chi-squares of one degree of freedom
 _MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
@@ -65,7 +65,7 @@ class Review:
     ) -> None:
         self.keyframes, self._given = keyframes, given
         self.best: Solution | None = None
-        self._views = Views([key.sighting for key in keyframes], model.parts, wary=True)
+        self._views = Views([key.observation for key in keyframes], model.parts, wary=True)
         self._frames = sum(key.frames for key in keyframes)
         poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
         self._queue = deque([_Start("on", model, poses, prior)])
@@ -257,7 +257,7 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
     return bool(sensible and change**2 > _SIGNIFICANT[which] * freed.covariance[which, which])
 
 
-def belief_of(solution: Solution) -> Belief:
+def posterior_of(solution: Solution) -> Posterior:
     """A readout that cannot be told from zero is taken for a global shutter, with a doubt."""
     unsure = np.zeros(len(solution.covariance))
     if solution.prior.held[READOUT] and solution.prior.covariance[READOUT, READOUT]:
@@ -267,4 +267,4 @@ def belief_of(solution: Solution) -> Belief:
         if variance > 0.9 * solution.prior.covariance[READOUT, READOUT]:  # no motion was measured
             size_s = min(size_s, max(solution.wobble_s, _LEAST_WOBBLE_S))
         unsure = covariance[READOUT] / variance * size_s
-    return Belief(solution.model, solution.covariance, unsure, learned=True)
+    return Posterior(solution.model, solution.covariance, unsure, learned=True)

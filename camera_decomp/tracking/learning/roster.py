@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...estimation.model import block
+from ...estimation.observation import Observation
+from ...estimation.parts import Part, Parts, default_sigmas
+from ...estimation.posterior import Posterior
 from ...geometry.arrays import Array, Mask
-from ..model.belief import Belief
-from ..model.parts import Part, Parts, default_sigmas
-from ..model.sighting import Sighting
-from ..model.unknowns import block
 
 MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 16, 32, 2048
 _FRAMES_ASTRAY = 10
@@ -39,26 +39,28 @@ class Roster:
         """False once something else says where the world is: exact points, or a map's own file."""
         return not (self._anchored or self.resting)
 
-    def in_view(self, sighting: Sighting, sigmas: Array | None) -> list[Part]:
-        """The parts that a sighting shows. `sigmas` (N, 2) are those stated for its points."""
-        shown = {i: sighting.parts == i for i in np.unique(sighting.parts).tolist() if i >= 0}
-        middles = np.reshape([sighting.xyz[rows].mean(axis=0) for rows in shown.values()], (-1, 3))
+    def in_view(self, observation: Observation, sigmas: Array | None) -> list[Part]:
+        """The parts that a observation shows. `sigmas` (N, 2) are those stated for its points."""
+        shown = {i: observation.parts == i for i in np.unique(observation.parts).tolist() if i >= 0}
+        middles = np.reshape(
+            [observation.xyz[rows].mean(axis=0) for rows in shown.values()], (-1, 3)
+        )
         parts = []
         for (part_id, rows), middle in zip(shown.items(), middles):
             part = self.active.get(part_id) or self.resting.get(part_id)
             if part is None:
                 gaps = np.sort(np.linalg.norm(middles - middle, axis=1))
                 stated = np.full(2, np.nan) if sigmas is None else sigmas[rows][0]
-                part = _new(part_id, sighting.xyz, rows, gaps[1:2].sum(), stated)
+                part = _new(part_id, observation.xyz, rows, gaps[1:2].sum(), stated)
             parts.append(part)
         return parts
 
-    def admit(self, sighting: Sighting, shown: Parts) -> bool:
+    def admit(self, observation: Observation, shown: Parts) -> bool:
         """Take in a keyframe's points, which lie on `shown`. Returns whether any is new."""
         grown = False
-        self._anchored |= bool(len(shown) and (sighting.parts < 0).any())
+        self._anchored |= bool(len(shown) and (observation.parts < 0).any())
         for part in shown.each:
-            points = sighting.xyz[sighting.parts == part.id]
+            points = observation.xyz[observation.parts == part.id]
             if len(points):
                 was = self.active.get(part.id)
                 known = was or self.resting.pop(part.id, None)
@@ -72,15 +74,15 @@ class Roster:
     def crowded_by(self, shown: Parts) -> bool:
         return len(self.active.keys() | set(shown.ids.tolist())) > MOST_ACTIVE
 
-    def settle(self, belief: Belief, doubt: float, kept: float = 1e-6) -> None:
+    def settle(self, posterior: Posterior, doubt: float, kept: float = 1e-6) -> None:
         """Make what is believed of each part its prior, with `doubt` times the variance, and
         the share `kept` of its drawing's."""
-        for slot, part in enumerate(belief.model.parts.each):
-            covariance = doubt * belief.covariance[block(slot), block(slot)]
+        for slot, part in enumerate(posterior.model.parts.each):
+            covariance = doubt * posterior.covariance[block(slot), block(slot)]
             drawn = Part.drawn(part.id, part.points, part.sigmas).covariance.diagonal()
             covariance += kept * np.diag(drawn * (part.covariance.diagonal() > 0))
             self.active[part.id] = replace(
-                part, mean=belief.model.terms[slot].copy(), covariance=covariance, settled=True
+                part, mean=posterior.model.terms[slot].copy(), covariance=covariance, settled=True
             )
 
     def loosen(self, part_id: int, covariance: Array) -> None:

@@ -5,10 +5,10 @@ from collections import Counter, deque
 
 import numpy as np
 
+from ...estimation.posterior import Posterior
 from ...geometry.arrays import Array, Mask
 from ..frame.changes import HINT, NEW_LENS, SPARSE, ZOOM, Cause, Evidence, Examination
 from ..frame.hunt import Finding
-from ..model.belief import Belief
 
 _PATIENCE = 5  # frames that must agree
 NEW_FOCUS, WRONG_FOCAL = 0.006, 0.025  # drifts that count, for a learned lens and a calibration
@@ -30,7 +30,9 @@ class Watch:
         cause = self._suspects.add(found.cause, found.gross)
         if found.examined is None:
             return cause
-        self._repeats.add(found.fit.problem.sighting.keys, found.examined.errors, found.fit.inliers)
+        self._repeats.add(
+            found.fit.problem.observation.keys, found.examined.errors, found.fit.inliers
+        )
         if not pool:
             return None
         least = WRONG_FOCAL if calibrated else NEW_FOCUS
@@ -43,7 +45,7 @@ class Watch:
 
     def _may_witness(self, found: Finding) -> bool:
         """A sparse view speaks of the lens only if these very points fitted a moment ago."""
-        keys = found.fit.problem.sighting.keys
+        keys = found.fit.problem.observation.keys
         if len(keys) >= SPARSE or (found.examined is not None and found.examined.hint is None):
             self._fitted = keys
             return True
@@ -91,16 +93,18 @@ class Recent:
         evidence, was = examined.evidence, self._sum
         if examined.gain > HINT:  # no one frame may carry the sum
             evidence = evidence.scaled(HINT / examined.gain)
-        belief, information, gradient = evidence
-        if was is None or (was.belief is not belief and not _alike(was.belief, belief)):
+        posterior, information, gradient = evidence
+        if was is None or (was.posterior is not posterior and not _alike(was.posterior, posterior)):
             self._frames, self._weight = 0, 0.0
         else:
             past = was.gradient
-            if was.belief is not belief:
-                past = past - was.information @ (belief.model.vector - was.belief.model.vector)
+            if was.posterior is not posterior:
+                past = past - was.information @ (
+                    posterior.model.vector - was.posterior.model.vector
+                )
             information = information + self._MEMORY * was.information
             gradient = gradient + self._MEMORY * past
-        self._sum = Evidence(belief, information, gradient)
+        self._sum = Evidence(posterior, information, gradient)
         self._frames, self._weight = self._frames + 1, 1 + self._MEMORY * self._weight
         if self._frames < _PATIENCE or self._frames % self._EVERY:
             return None
@@ -109,7 +113,7 @@ class Recent:
         return self._sum.scaled(1 / (1 + repeats.share * (self._weight - 1))).likeliest()
 
 
-def _alike(one: Belief, other: Belief) -> bool:
+def _alike(one: Posterior, other: Posterior) -> bool:
     """Whether two beliefs' vectors mean the same."""
     same_lens = one.model.lens.model == other.model.lens.model
     return same_lens and np.array_equal(one.model.parts.pivots, other.model.parts.pivots)
@@ -162,7 +166,7 @@ class FocalDrift:
         weight = along.item(0) + along.item(1)
         if not weight > 1e-6:
             return 0.0, 0.0
-        believed = math.sqrt(abs(along @ evidence.belief.covariance @ along))
+        believed = math.sqrt(abs(along @ evidence.posterior.covariance @ along))
         # No frame may ask for so much that it alone could carry the sums past `least`.
         limit = max(4 * math.sqrt(weight + believed**2), 2.5 * least * weight)
         new = min(max(pull, -limit), limit), weight, believed, math.sqrt(weight), weight

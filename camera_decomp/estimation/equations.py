@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.arrays import Array
-from ..model.parts import TERMS
-from ..model.sighting import PART, RESIDUAL
-from ..model.unknowns import CAMERA, OWN
+from ..geometry.arrays import Array
+from .model import CAMERA, OWN
+from .observation import PART, RESIDUAL
+from .parts import TERMS
 
 _BATCH_VIEWS = 64  # eliminated together: neighbours share parts, so the matrices stay small
 _SHARED = np.r_[OWN:PART, RESIDUAL]

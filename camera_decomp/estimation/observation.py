@@ -5,17 +5,17 @@ from functools import cached_property
 
 import numpy as np
 
-from ...geometry.arrays import Array, Mask
+from ..geometry.arrays import Array, Mask
+from .model import CAMERA, OWN, Model
 from .noise import smooth_shapes
 from .parts import TERMS, point_keys
-from .unknowns import CAMERA, OWN, Model
 
 # The columns of `linearise`: the view's own unknowns, the camera's, the point's part's, residual.
 PART, RESIDUAL = OWN + CAMERA, OWN + CAMERA + TERMS
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class Observation:
     """Drawn points `xyz` (N, 3) and their pixels `uv` (N, 2).
 
     Attributes:
@@ -39,7 +39,7 @@ class Sighting:
     @classmethod
     def still(
         cls, xyz: Array, uv: Array, parts: Array, pixel: float = 1.0, origin: Array | None = None
-    ) -> "Sighting":
+    ) -> "Observation":
         """A view in which nothing moves."""
         origin = np.sort(xyz, axis=0)[len(xyz) // 2] if origin is None else origin
         zeros = np.zeros(len(xyz)), np.zeros((len(xyz), 2))
@@ -48,13 +48,13 @@ class Sighting:
     def __len__(self) -> int:
         return len(self.xyz)
 
-    def only(self, rows: Array | Mask) -> "Sighting":
+    def only(self, rows: Array | Mask) -> "Observation":
         names = ("xyz", "uv", "parts", "delays", "velocities")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
-    def in_motion(self, delays: Array, velocities: Array, speed_sigma: float) -> "Sighting":
+    def in_motion(self, delays: Array, velocities: Array, speed_sigma: float) -> "Observation":
         place = self.xyz, self.uv, self.parts, self.origin, self.pixel
-        moving = Sighting(*place, delays, velocities, speed_sigma)
+        moving = Observation(*place, delays, velocities, speed_sigma)
         moving.__dict__["keys"] = self.keys
         return moving
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...geometry.arrays import Array, Mask
-from ...geometry.linear import inverse_within
-from ...geometry.rotations import cross_matrices, rotations_from_vectors
+from ..geometry.arrays import Array, Mask
+from ..geometry.linear import inverse_within
+from ..geometry.rotations import cross_matrices, rotations_from_vectors
 
 TERMS = 9  # a turn about the pivot, a shift, and three of a bow
 # A careful hand's standard deviations. The second and third are shares of a part's RMS radius,

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ...geometry.arrays import Array
-from ...geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
-from .unknowns import CAMERA, READOUT, SKEW, Prior
+from ..geometry.arrays import Array
+from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
+from .model import CAMERA, READOUT, SKEW, Prior
 
 # Standard deviations of an ordinary camera's distortion terms, in ROS's order.
 _DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05, 0.02, 0.005, 1)}

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.arrays import Array
-from ...geometry.resection import NEARLY_FLAT
-from ..model import noise
-from ..model.parts import Mounting, Parts
-from ..model.sighting import Sighting
+from ..geometry.arrays import Array
+from ..geometry.resection import NEARLY_FLAT
+from . import noise
 from .equations import Layout
+from .observation import Observation
+from .parts import Mounting, Parts
 
 _TAG_REPEATS = 0.7  # 0 if a tag's errors were new in each view, 1 if they were the same in all
 
@@ -24,21 +24,23 @@ class Views:
     that is free to move hides that. `wary` allows for it, where few views have to be trusted.
     """
 
-    def __init__(self, sightings: Sequence[Sighting], parts: Parts, wary: bool = False) -> None:
+    def __init__(
+        self, observations: Sequence[Observation], parts: Parts, wary: bool = False
+    ) -> None:
         def stacked(name: str) -> Array:
-            return np.concatenate([getattr(sighting, name) for sighting in sightings])
+            return np.concatenate([getattr(observation, name) for observation in observations])
 
-        self.sightings, self.parts, self.pixel = sightings, parts, sightings[0].pixel
-        self.counts = np.array([len(sighting) for sighting in sightings])
+        self.observations, self.parts, self.pixel = observations, parts, observations[0].pixel
+        self.counts = np.array([len(observation) for observation in observations])
         self.starts = np.cumsum(self.counts) - self.counts
-        self.of = np.repeat(np.arange(len(sightings)), self.counts)
+        self.of = np.repeat(np.arange(len(observations)), self.counts)
         xyz, slots = stacked("xyz"), parts.slots(stacked("parts"))
         centred = xyz - xyz.sum(axis=0) / len(xyz)
         variances = np.linalg.eigvalsh(centred.T @ centred)
         self.flat = bool(variances[0] < NEARLY_FLAT**2 * variances[2])
-        self.xyz = xyz - np.array([sighting.origin for sighting in sightings])[self.of]
+        self.xyz = xyz - np.array([observation.origin for observation in observations])[self.of]
         self.uv, self.sweep = stacked("uv"), stacked("sweep")
-        speeds = np.array([sighting.speed_sigma for sighting in sightings])
+        speeds = np.array([observation.speed_sigma for observation in observations])
         self.unsure_sweep = stacked("delays") * speeds[self.of]
         self.points = np.unique(stacked("keys"), return_inverse=True)[1]
         self.mounting = Mounting(parts, xyz, slots) if len(parts) else None
@@ -57,10 +59,10 @@ class Views:
     def shapes(self) -> Array:
         """(N, 10): each view's smooth shapes, orthonormal; zero for a view too small for any."""
         shapes = np.zeros((len(self.uv), 10))
-        for start, sighting in zip(self.starts, self.sightings):
-            if len(sighting) >= 8:
-                shapes[start : start + len(sighting), : 10 if len(sighting) >= 24 else 6] = (
-                    sighting.smooth_shapes
+        for start, observation in zip(self.starts, self.observations):
+            if len(observation) >= 8:
+                shapes[start : start + len(observation), : 10 if len(observation) >= 24 else 6] = (
+                    observation.smooth_shapes
                 )
         return shapes
 
@@ -78,8 +80,8 @@ class Correlation(NamedTuple):
     @classmethod
     def of(cls, views: Views, scaled: Array, absorbed: float) -> "Correlation":
         """From residuals (N, 2) scaled to a variance of 1, once `absorbed` unknowns are fitted."""
-        sightings = len(views.points) / (views.points.max() + 1)
-        hidden = sightings**_TAG_REPEATS if views.of_tags else 1.0
+        observations = len(views.points) / (views.points.max() + 1)
+        hidden = observations**_TAG_REPEATS if views.of_tags else 1.0
         return cls(_shared(views, scaled, absorbed), max(_repeats(views.points, scaled), hidden))
 
     def factors(self, counts: Array) -> Array:

@@ -6,11 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ...geometry.arrays import Array
-from ...geometry.view import scatter
-from ..model.parts import places_in
-from ..model.sighting import Sighting
-from ..model.unknowns import Pose
+from ..geometry.arrays import Array
+from ..geometry.view import scatter
+from .model import Pose
+from .observation import Observation
+from .parts import places_in
 
 MOST_KEYFRAMES = 48
 # Two views are nearly the same if one has slid by less than this share of the focal length, and
@@ -23,18 +23,18 @@ _BETTER = 1.8  # how much more a view must be worth than the one that it replace
 class Keyframe:
     """The mean of `frames` frames in a row. The solver keeps `pose` up to date."""
 
-    sighting: Sighting
+    observation: Observation
     pose: Pose
     frames: int
 
     @cached_property
     def strength(self) -> float:
-        return _strength(self.sighting, self.frames)
+        return _strength(self.observation, self.frames)
 
 
-def _strength(sighting: Sighting, frames: int) -> float:
+def _strength(observation: Observation, frames: int) -> float:
     """Roughly how much a view tells: a near one, of many points and frames, tells most."""
-    return scatter(sighting.uv) * math.sqrt(frames * len(sighting))
+    return scatter(observation.uv) * math.sqrt(frames * len(observation))
 
 
 class Keyframes:
@@ -53,7 +53,7 @@ class Keyframes:
             keyframe.pose = Pose(R, t)
         self._places = self._least = None
 
-    def wants(self, sighting: Sighting, pose: Pose, frames: int) -> bool:
+    def wants(self, observation: Observation, pose: Pose, frames: int) -> bool:
         """Whether such a view would be worth the place of another, where there is no room."""
         if len(self.each) < MOST_KEYFRAMES:
             return True
@@ -62,8 +62,8 @@ class Keyframes:
             np.fill_diagonal(apart, np.inf)
             worth = apart.min(axis=1) * [key.strength for key in self.each]
             self._least = int(worth.argmin()), float(worth.min())
-        gap = _distances(_places([Keyframe(sighting, pose, frames)]), self._placed()).min()
-        return bool(gap * _strength(sighting, frames) > _BETTER * self._least[1])
+        gap = _distances(_places([Keyframe(observation, pose, frames)]), self._placed()).min()
+        return bool(gap * _strength(observation, frames) > _BETTER * self._least[1])
 
     def offer(self, new: Keyframe, focal_px: float) -> bool:
         """Returns whether it was kept."""
@@ -72,13 +72,14 @@ class Keyframes:
             nearest = _distances(_places([new]), self._placed())[0].argsort()[:2].tolist()
             nearest = sorted({*nearest, len(self.each) - 1}, reverse=True)
         twin = next(
-            (n for n in nearest if _same_view(self.each[n].sighting, new.sighting, focal_px)), None
+            (n for n in nearest if _same_view(self.each[n].observation, new.observation, focal_px)),
+            None,
         )
         if twin is not None:
             if new.frames < 2 * self.each[twin].frames:
                 return False
             del self.each[twin]
-        elif not self.wants(new.sighting, new.pose, new.frames):
+        elif not self.wants(new.observation, new.pose, new.frames):
             return False
         elif self._least is not None:
             del self.each[self._least[0]]
@@ -95,7 +96,7 @@ def _places(keyframes: list[Keyframe]) -> tuple[Array, Array, Array]:
     """Their rotations (K, 9), centres (K, 3) and ranges (K,)."""
     R = np.array([key.pose.R for key in keyframes])
     t = np.array([key.pose.t for key in keyframes])
-    centers = np.array([key.sighting.origin for key in keyframes]) - (t[:, None] @ R)[:, 0]
+    centers = np.array([key.observation.origin for key in keyframes]) - (t[:, None] @ R)[:, 0]
     return R.reshape(-1, 9), centers, np.sqrt((t * t).sum(axis=1))
 
 
@@ -105,7 +106,7 @@ def _distances(some: tuple[Array, Array, Array], others: tuple[Array, Array, Arr
     return np.sqrt(np.abs(3 - some[0] @ others[0].T) + shifts)
 
 
-def _same_view(kept: Sighting, new: Sighting, focal_px: float) -> bool:
+def _same_view(kept: Observation, new: Observation, focal_px: float) -> bool:
     """Judged by the pixels, since a still camera's pose wanders while the lens is in doubt."""
     order = kept.keys.argsort()
     here = order[places_in(kept.keys[order], new.keys)]

@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.arrays import Array
-from ...geometry.linear import solve
+from ..geometry.arrays import Array
+from ..geometry.linear import solve
 
 ASSUMED_PX, ASSUMED_WEIGHT = 0.5, 3.0  # stands in until there are residuals
 # The shapes that a pose absorbs are smoother than any that are left to measure, and err more.

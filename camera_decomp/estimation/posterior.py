@@ -6,14 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ...geometry.arrays import Array
-from ...geometry.linear import inverse_within
+from ..geometry.arrays import Array
+from ..geometry.linear import inverse_within
+from .model import CAMERA, READOUT, Model, Prior, block
 from .parts import TERMS, Mounting, Part, Parts
-from .unknowns import CAMERA, READOUT, Model, Prior, block
 
 
 class Stance:
-    """A model that lies `offset`, which is the covariance times `pull`, from a belief's mean.
+    """A model that lies `offset`, which is the covariance times `pull`, from a posterior's mean.
 
     That form allows for unknowns that are held. Frame after frame is linearised at one stance.
     """
@@ -33,7 +33,7 @@ class Stance:
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class Posterior:
     """Attributes:
     covariance: of the model's vector; zero for what is held.
     unsure: how far the vector would move if a shutter that is held global turned out to roll. It
@@ -45,10 +45,10 @@ class Belief:
     covariance: Array
     unsure: Array
     learned: bool = False
-    _shown: dict[bytes, "Belief"] = field(default_factory=dict, init=False, repr=False)
+    _shown: dict[bytes, "Posterior"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    def before_views(cls, model: Model, prior: Prior) -> "Belief":
+    def before_views(cls, model: Model, prior: Prior) -> "Posterior":
         _, information, free = prior.on(model.parts)
         covariance = inverse_within(information, free)
         unsure = np.zeros(len(free))
@@ -72,10 +72,10 @@ class Belief:
         offset = self.covariance @ pull
         return Stance(self.model.moved(offset), pull, offset)
 
-    def widened(self, covariance: Array) -> "Belief":
+    def widened(self, covariance: Array) -> "Posterior":
         return replace(self, covariance=self.covariance + covariance)
 
-    def showing(self, parts: list[Part]) -> "Belief":
+    def showing(self, parts: list[Part]) -> "Posterior":
         """Of the camera and these parts alone. Those that are new come with their priors."""
         shown = Parts(parts)
         slots = self.model.parts.slots(shown.ids)
@@ -87,9 +87,9 @@ class Belief:
         for slot in np.flatnonzero(slots < 0).tolist():
             covariance[block(slot), block(slot)] = shown.each[slot].covariance
         model = self.model.with_parts(shown)
-        return Belief(model, covariance, self.unsure[source] * known, self.learned)
+        return Posterior(model, covariance, self.unsure[source] * known, self.learned)
 
-    def of_known(self, ids: Array) -> "Belief | None":
+    def of_known(self, ids: Array) -> "Posterior | None":
         """`showing` the parts of points with these ids, or None if one is new."""
         key = ids.tobytes()
         if key not in self._shown:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.arrays import Array
-from ...geometry.linear import inverse_within, row_squares, scaled_inverse
-from ..model import noise
-from ..model.sighting import PART, RESIDUAL, linearise
-from ..model.unknowns import OWN, Model, Pose, Prior
+from ..geometry.arrays import Array
+from ..geometry.linear import inverse_within, row_squares, scaled_inverse
+from . import noise
 from .equations import Equations
+from .model import OWN, Model, Pose, Prior
+from .observation import PART, RESIDUAL, linearise
 from .views import Correlation, Views
 
 _ROBUST = 12.0  # squared error, in variances, past which a point's pull weakens; 0.25% of good ones

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...geometry.arrays import Array, Mask
-from ...geometry.lens import Lens
-from ...geometry.linear import inverse_within, scaled_inverse
-from ...geometry.rotations import cross_matrices, rotation_from_vector, rotations_from_vectors
+from ..geometry.arrays import Array, Mask
+from ..geometry.lens import Lens
+from ..geometry.linear import inverse_within, scaled_inverse
+from ..geometry.rotations import cross_matrices, rotation_from_vector, rotations_from_vectors
 from .parts import TERMS, Mounting, Parts
 
 LENS, SKEW, READOUT, CAMERA = slice(0, 9), 9, 10, 11

@@ -1,1 +1,0 @@
-"""The lens, the shutter and the target, and what is believed of them."""

@@ -1,1 +1,0 @@
-"""Least squares over many views. The tracker and the survey share it."""
