@@ -340,9 +340,12 @@ def test_a_saved_calibration_opens_whole(file, tmp_path, saving):
 
 
 @pytest.mark.parametrize("readout_s", [None, 0.0, 0.0283, -1 / 71])
-def test_a_fisheye_and_its_readout_are_saved_whole(tmp_path, readout_s):
+@pytest.mark.parametrize("along", ["rows", "columns"])
+def test_a_fisheye_and_its_readout_are_saved_whole(tmp_path, readout_s, along):
     D = [-0.002, 0.038, -0.036, 0.006]
-    saved = Calibration((848, 800), CAMERAS[0].K, D, "equidistant", readout_s=readout_s)
+    saved = Calibration(
+        (848, 800), CAMERAS[0].K, D, "equidistant", readout_s=readout_s, readout_along=along
+    )
     save_calibration(tmp_path / "c.yaml", saved)
     assert ("readout_ms" in (tmp_path / "c.yaml").read_text()) == (readout_s is not None)
     assert load_calibration(tmp_path / "c.yaml") == saved

@@ -203,6 +203,7 @@ def test_eight_coefficients_are_rational(file):
         ({"intrinsics": [611.5, 315.5, 590.5, 225.75]}, "give each its own key"),
         ({"camera_matrix": [1, 2, 3]}, "3 numbers where 9 belong"),
         ({"K": K, "D": D, "readout_ms": 28_000}, "give milliseconds"),
+        ({"K": K, "D": D, "readout_along": "diagonals"}, "rows or the columns"),
         (gzip.compress(b"K: [1, 2, 3]")[:-6], "damaged"),
     ],
 )

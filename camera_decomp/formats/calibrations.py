@@ -14,7 +14,7 @@ import numpy as np
 import yaml
 
 from ..geometry.arrays import Array
-from ..geometry.calibration import Calibration
+from ..geometry.calibration import ROWS, Calibration
 from ..geometry.errors import CalibrationError, MalformedInputError
 from . import reconstructions
 from .binary import is_binary, parse_binary
@@ -167,6 +167,8 @@ def save_calibration(path: str | Path, calibration: Calibration) -> None:
         if calibration.readout_s is not None:  # ROS looks its keys up by name, and skips this one
             # Moving the decimal point, unlike multiplying, reads back to the last bit.
             file.write(f"readout_ms: {Decimal(repr(float(calibration.readout_s))).scaleb(3):f}\n")
+        if calibration.readout_along != ROWS:
+            file.write(f"readout_along: {calibration.readout_along}\n")
 
 
 def is_ini(text: str) -> bool:

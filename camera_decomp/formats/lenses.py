@@ -8,7 +8,7 @@ from decimal import Decimal
 import numpy as np
 
 from ..geometry.arrays import Array
-from ..geometry.calibration import Calibration
+from ..geometry.calibration import COLUMNS, ROWS, Calibration
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB
 from .documents import Entry
 from .lens_keys import CX_KEYS, D_KEYS, SIZE_KEYS, LensKeys, squashed, values_if_any, values_of
@@ -75,7 +75,8 @@ def calibration_from(
     if model not in (PLUMB_BOB, RATIONAL, EQUIDISTANT):
         model = RATIONAL if len(D) > 5 else PLUMB_BOB
     readout_s = _readout_s(keys.scalar("readoutms"))
-    return replace(ideal, D=D, model=model, readout_s=readout_s), notes
+    along = _readout_along(next(iter(keys.every("readoutalong")), None))
+    return replace(ideal, D=D, model=model, readout_s=readout_s, readout_along=along), notes
 
 
 def without_distortion(keys: LensKeys) -> Calibration:
@@ -260,3 +261,11 @@ def _readout_s(milliseconds: Entry | None) -> float | None:
     if abs(milliseconds.number()) > 1000:
         raise milliseconds.error("no shutter takes over a second: give milliseconds, or remove it")
     return float(Decimal(milliseconds.text()).scaleb(-3))
+
+
+def _readout_along(entry: Entry | None) -> str:
+    if entry is None:
+        return ROWS
+    if (along := entry.text().lower()) not in (ROWS, COLUMNS):
+        raise entry.error(f"a shutter runs along the {ROWS} or the {COLUMNS}: write one of the two")
+    return along

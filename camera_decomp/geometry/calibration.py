@@ -8,6 +8,8 @@ from .arrays import Array, as_floats
 from .errors import CalibrationError, MalformedInputError
 from .lens import COEFFICIENT_COUNTS, PLUMB_BOB, Lens
 
+ROWS, COLUMNS = "rows", "columns"
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -16,6 +18,7 @@ class Calibration:
     Arrays may be given flat. R defaults to the identity and P to [K | 0]. `image_size` is the
     (width, height) that was calibrated; `roi` is (x, y, width, height) in unbinned pixels.
     `readout_s` is a rolling shutter's time from the top row to the bottom, where it is known.
+    In a picture that was turned, `readout_along` is "columns", and that time is from left to right.
     """
 
     image_size: tuple[int, int]
@@ -28,8 +31,11 @@ class Calibration:
     binning: tuple[int, int] = (1, 1)
     roi: tuple[int, int, int, int] = (0, 0, 0, 0)
     readout_s: float | None = None
+    readout_along: str = ROWS
 
     def __post_init__(self) -> None:
+        if self.readout_along not in (ROWS, COLUMNS):
+            raise MalformedInputError(f'readout_along must be "{ROWS}" or "{COLUMNS}"')
         self._reshape("K", (3, 3))
         self._reshape("R", (3, 3))
         self._reshape("D", (-1,))
@@ -52,7 +58,7 @@ class Calibration:
     def _content(self) -> tuple:
         arrays = b"".join(array.tobytes() for array in (self.K, self.D, self.R, self.P))
         window = tuple(self.image_size), tuple(self.binning), tuple(self.roi)
-        return window, self.model, arrays, self.readout_s
+        return window, self.model, arrays, self.readout_s, self.readout_along
 
     @property
     def calibrated(self) -> bool:
