@@ -1,8 +1,8 @@
 # With a ROS 2 distribution sourced, these use it. Otherwise they use .venv, with ROS 2 from PyPI.
 PYTHON ?= python3
 ARGS ?=
-BENCHMARKS = glued launched real video survey targets tags clicks accuracy repeats \
-  detection faults speed scaling latency chain soak link
+BENCHMARKS = glued launched real video unmodelled survey targets tags clicks accuracy \
+  repeats detection faults speed scaling latency chain soak link
 
 # The ROS wheels set their library path once, and mark that in the environment.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE
