@@ -6,7 +6,7 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
-from .model import CAMERA, READOUT, SKEW, Prior
+from .model import CAMERA, COLUMNS, ROWS, SHUTTER, SKEW, Prior
 
 # Standard deviations of an ordinary camera's distortion terms, in ROS's order.
 _DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05, 0.02, 0.005, 1)}
@@ -19,7 +19,7 @@ _FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
 def spread(lens: Lens, focal: float, aspect: float, centre_px: float, distortion: float) -> Array:
     """A covariance of the camera's unknowns. `distortion` is a share of an ordinary lens's."""
     terms = distortion * np.array(_DISTORTION.get(lens.model, _DISTORTION[PLUMB_BOB]))
-    sigmas = np.array([0.0, aspect, centre_px, centre_px, *terms, 0.0, 0.0])
+    sigmas = np.array([0.0, aspect, centre_px, centre_px, *terms, 0.0, 0.0, 0.0])
     covariance = np.diag(sigmas**2)
     covariance[:2, :2] += focal**2
     return covariance
@@ -33,9 +33,10 @@ def pinhole(focal: float, centre: Array, model: str = PLUMB_BOB, aspect: float =
 def around(lens: Lens, covariance: Array) -> Prior:
     """A prior centred on `lens`, with square axes and a global shutter held until disproved."""
     covariance, held = covariance.copy(), np.zeros(CAMERA, dtype=bool)
-    covariance[SKEW, SKEW], covariance[READOUT, READOUT] = _SKEW**2, _READOUT_S**2
-    held[SKEW] = held[READOUT] = True
-    return Prior(np.append(lens.terms, 0.0), covariance, held)
+    covariance[SKEW, SKEW] = _SKEW**2
+    covariance[ROWS, ROWS] = covariance[COLUMNS, COLUMNS] = _READOUT_S**2
+    held[SKEW] = held[SHUTTER] = True
+    return Prior(np.append(lens.terms, [0.0, 0.0]), covariance, held)
 
 
 class Sensor:

@@ -1,6 +1,7 @@
 """The one model: a lens, a shutter and a target, and what is believed of them.
 
-Its unknowns stand in one vector: the lens's `terms`, the readout time, then each part's terms.
+Its unknowns stand in one vector: the lens's `terms`, the readout times along the rows and along the
+columns, then each part's terms.
 """
 
 from dataclasses import dataclass, field, replace
@@ -13,19 +14,24 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.lens import Lens
 from ..geometry.linear import inverse_within, scaled_inverse
 from ..geometry.rotations import cross_matrices, rotation_from_vector, rotations_from_vectors
-from .parts import TERMS, Mounting, Parts
+from .parts import STRAIN, TERMS, Mounting, Parts
 
-LENS, SKEW, READOUT, CAMERA = slice(0, 9), 9, 10, 11
+LENS, SKEW, SHUTTER, CAMERA = slice(0, 9), 9, slice(10, 12), 12
+ROWS, COLUMNS = 10, 11  # a picture that was turned has its shutter run along the columns
+GLOBAL = (0.0, 0.0)
 OWN = 9  # unknowns of each view: its turn, its shift, and the error in its rate of turn
 _GAUGE_RAD = 1e-5  # how firmly the world is tied to the rigid fit
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`terms` is (P, TERMS), a row for each of `parts`; by default, their priors' means."""
+    """Attributes:
+    readouts_s: from the top row to the bottom, and from the left column to the right. One is zero.
+    terms: (P, TERMS), a row for each of `parts`; by default, their priors' means.
+    """
 
     lens: Lens
-    readout_s: float = 0.0
+    readouts_s: tuple[float, float] = GLOBAL
     parts: Parts = field(default_factory=Parts)
     terms: Array = field(default_factory=lambda: np.empty((0, TERMS)))
 
@@ -33,14 +39,24 @@ class Model:
         if len(self.terms) < len(self.parts):
             object.__setattr__(self, "terms", np.array([part.mean for part in self.parts.each]))
 
+    @property
+    def readout_s(self) -> float:
+        return sum(self.readouts_s)
+
+    @property
+    def shutter_axis(self) -> int:
+        """0 for rows, which is also what is expected of a shutter not yet seen to roll, or 1."""
+        return int(self.readouts_s[1] != 0)
+
     @cached_property
     def vector(self) -> Array:
-        return np.concatenate([self.lens.terms, [self.readout_s], self.terms.ravel()])
+        return np.concatenate([self.lens.terms, self.readouts_s, self.terms.ravel()])
 
     def moved(self, step: Array) -> "Model":
-        lens = self.lens.moved(step) if any(step[:READOUT].tolist()) else self.lens
+        lens = self.lens.moved(step) if any(step[:ROWS].tolist()) else self.lens
         terms = self.terms + step[CAMERA:].reshape(-1, TERMS) if len(step) > CAMERA else self.terms
-        return Model(lens, self.readout_s + step.item(READOUT), self.parts, terms)
+        readouts_s = self.readouts_s[0] + step.item(ROWS), self.readouts_s[1] + step.item(COLUMNS)
+        return Model(lens, readouts_s, self.parts, terms)
 
     def with_parts(self, parts: Parts) -> "Model":
         """Other parts; those already here stay where they were learned to be."""
@@ -54,6 +70,7 @@ class Model:
                 turn, shift = self.terms[was, :3], self.terms[was, 3:6]
                 arm = part.pivot - self.parts.pivots[was]
                 terms[slot, :6] = *turn, *(shift + np.cross(turn, arm))
+                terms[slot, STRAIN] = self.terms[was, STRAIN] * part.is_board
         return replace(self, parts=parts, terms=terms)
 
     def built(self, xyz: Array, part_ids: Array) -> Array:

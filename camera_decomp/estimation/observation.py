@@ -22,7 +22,7 @@ class Observation:
         parts: (N,) integers; a negative one marks an exact point.
         origin: a world point among them, which the view's pose is measured from.
         pixel: 1, or the length that stands for a pixel in normalised image coordinates.
-        delays: (N,) when each was exposed, in readouts after the middle row.
+        delays: (N, 2) each one's row and column from the middle, as shares of the image's size.
         velocities: (N, 2) how each moves, in pixels a second; zero where that is not known.
         speed_sigma: how far those may be wrong, in pixels a second.
     """
@@ -42,7 +42,7 @@ class Observation:
     ) -> "Observation":
         """A view in which nothing moves."""
         origin = np.sort(xyz, axis=0)[len(xyz) // 2] if origin is None else origin
-        zeros = np.zeros(len(xyz)), np.zeros((len(xyz), 2))
+        zeros = np.zeros((len(xyz), 2)), np.zeros((len(xyz), 2))
         return cls(xyz, uv, parts, origin, pixel, *zeros, 0.0)
 
     def __len__(self) -> int:
@@ -68,8 +68,8 @@ class Observation:
 
     @cached_property
     def sweep(self) -> Array:
-        """(N, 2): how far each pixel is moved by each second of readout."""
-        return self.delays[:, None] * self.velocities
+        """(N, 2, 2): how far each pixel is moved by a second of readout, by rows and by columns."""
+        return self.velocities[:, :, None] * self.delays[:, None]
 
 
 def linearise(
@@ -84,7 +84,7 @@ def linearise(
     rows = np.zeros((len(uv), 2, PART + part_columns + 1))
     rows[:, :, :6] = jacobian[:, :, :6]
     rows[:, :, 6:OWN] = jacobian[:, :, :3] * sway[:, None, None]
-    rows[:, :, OWN : PART - 1] = jacobian[:, :, 6:]
-    rows[:, :, PART - 1] = sweep
-    rows[:, :, -1] = uv - predicted - model.readout_s * sweep
+    rows[:, :, OWN : PART - 2] = jacobian[:, :, 6:]
+    rows[:, :, PART - 2 : PART] = sweep
+    rows[:, :, -1] = uv - predicted - model.readout_s * sweep[:, :, model.shutter_axis]
     return rows

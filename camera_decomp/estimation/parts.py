@@ -1,4 +1,4 @@
-"""The target as it was really built: a small rigid motion and a bow for each part."""
+"""The target as it was really built: each part's rigid motion, and a board's bow and strain."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -10,12 +10,16 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.linear import inverse_within
 from ..geometry.rotations import cross_matrices, rotations_from_vectors
 
-TERMS = 9  # a turn about the pivot, a shift, and three of a bow
-# A careful hand's standard deviations. The second and third are shares of a part's RMS radius,
-# and the last of its distance from the nearest other part, which somebody had to measure.
-TURN_RAD, _SHIFT, _BOW, _TAPE = 0.02, 0.022, 0.006, 0.003
-_FEWEST_TO_BOW, _FLAT = 9, 0.1
-_MOST_POINTS = 1024
+TERMS = 11  # a turn about the pivot, a shift, three of a bow, a stretch and a shear
+STRAIN = slice(9, 11)
+# The standard deviations of a careful hand, and of an office printer.
+_TURN_RAD = 0.02
+_SHIFT, _BOW = 0.022, 0.006  # shares of the part's RMS radius
+_TAPE = 0.003  # a share of the way to the nearest other part, which somebody had to measure
+_STRAIN = 0.007
+_FEWEST_OF_A_BOARD = 9  # points; fewer cannot show a bow
+_FLAT = 0.1  # a board's thickness, as a share of its width
+_MOST_POINTS = 1024  # that are remembered of a part
 _KEY = 1.0, 0.7548776662466927, 0.5698402909980532  # no grid makes these collide
 
 
@@ -31,7 +35,7 @@ def places_in(ordered: Array, wanted: Array) -> Array:
 
 def default_sigmas(radius: float, apart: float = 0.0) -> tuple[float, float]:
     """How far from its drawing a part is likely to be, on each axis: a length and an angle."""
-    return float(np.hypot(_SHIFT * radius, _TAPE * apart)), TURN_RAD
+    return float(np.hypot(_SHIFT * radius, _TAPE * apart)), _TURN_RAD
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +44,7 @@ class Part:
 
     Attributes:
         points: (N, 3) those seen so far, as drawn.
-        axes: (3, 3) two rows in the part's plane, then its normal.
+        axes: (3, 3) two rows in the part's plane, nearest to the world's axes; then its normal.
         sigmas: of its position and angle before anything was seen; `stated` if a file gave them.
         mean, covariance: the prior on its TERMS. A term with no variance is held.
         settled: whether that prior came from earlier views, which ties it to this pivot.
@@ -64,12 +68,17 @@ class Part:
         pivot = points.mean(axis=0)
         variances, axes = np.linalg.eigh((points - pivot).T @ (points - pivot) / len(points))
         radius = float(np.sqrt(abs(variances.sum()))) or sigmas[0]
-        bows = len(points) >= _FEWEST_TO_BOW and variances[0] < _FLAT**2 * variances[1]
+        board = len(points) >= _FEWEST_OF_A_BOARD and variances[0] < _FLAT**2 * variances[1]
         shift, turn = sigmas
-        bow = bows * _BOW * radius * min(turn / TURN_RAD, 1.0)
-        covariance = np.diag(np.repeat([turn, shift, bow], 3) ** 2)
-        mean = np.zeros(TERMS)
-        return cls(part_id, points, pivot, axes.T[::-1], radius, sigmas, stated, mean, covariance)
+        # How well a board is placed speaks for its flatness too, but not for its printer.
+        bow, strain = board * _BOW * radius * min(turn / _TURN_RAD, 1.0), board * _STRAIN
+        covariance = np.diag(np.repeat([turn, shift, bow, strain], (3, 3, 3, 2)) ** 2)
+        axes, mean = _axes_about(axes[:, 0]), np.zeros(TERMS)
+        return cls(part_id, points, pivot, axes, radius, sigmas, stated, mean, covariance)
+
+    @property
+    def is_board(self) -> bool:
+        return bool(self.covariance[-1, -1])
 
     @cached_property
     def information(self) -> Array:
@@ -94,6 +103,15 @@ class Part:
         return Part.drawn(self.id, grown.points, sigmas)
 
 
+def _axes_about(normal: Array) -> Array:
+    """They depend on the plane alone, so a board's terms keep their meaning as more is seen."""
+    facing = int(np.abs(normal).argmax())
+    first, second = np.delete(np.eye(3) - np.outer(normal, normal), facing, axis=0)
+    first /= np.linalg.norm(first)
+    second -= (second @ first) * first
+    return np.array([first, second / np.linalg.norm(second), normal * np.sign(normal[facing])])
+
+
 class Parts:
     """Several parts, in the order of their ids, stacked for arithmetic."""
 
@@ -101,8 +119,8 @@ class Parts:
         self.each = tuple(sorted(parts, key=lambda part: part.id))
         self.ids = np.array([part.id for part in self.each], dtype=np.int64)
         self.pivots = np.reshape([part.pivot for part in self.each], (-1, 3))
-        self._normals = np.reshape([part.axes[2] for part in self.each], (-1, 3))
-        self._across = np.reshape([p.axes[:2] / p.radius for p in self.each], (-1, 2, 3))
+        self.axes = np.reshape([part.axes for part in self.each], (-1, 3, 3))
+        self.radii = np.array([part.radius for part in self.each])
         self._mounted: tuple[bytes, Mounting] | None = None
 
     def __len__(self) -> int:
@@ -165,12 +183,17 @@ class Mounting:
         self.slots = slots
         self._moves: Mask = slots >= 0
         self._arms = (xyz - parts.pivots[slots]) * self._moves[:, None]
-        a, b = (parts._across[slots] @ self._arms[:, :, None])[:, :, 0].T
+        first, second, normal = parts.axes[slots].swapaxes(0, 1)
+        x, y = ((axis * self._arms).sum(axis=1, keepdims=True) for axis in (first, second))
+        a, b = x / parts.radii[slots, None], y / parts.radii[slots, None]
         # Centred, so that a bow moves a square board's middle and rim opposite ways.
         bulges = np.column_stack([a * a - 0.5, a * b, b * b - 0.5]) * self._moves[:, None]
         self._by_terms = np.zeros((len(xyz), 3, TERMS))
         self._by_terms[self._moves, :, 3:6] = np.eye(3)
-        self._by_terms[:, :, 6:] = parts._normals[slots][:, :, None] * bulges[:, None]
+        self._by_terms[:, :, 6:9] = normal[:, :, None] * bulges[:, None]
+        # Neither changes the area or turns the board, so the print's scale stays as stated.
+        self._by_terms[:, :, 9] = (x * first - y * second) / 2
+        self._by_terms[:, :, 10] = (y * first + x * second) / 2
 
     def place(self, terms: Array) -> tuple[Array, Array]:
         """How far (N, 3) the points lie from the drawing, and the derivatives (N, 3, TERMS)."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.linear import inverse_within
-from .model import CAMERA, READOUT, Model, Prior, block
+from .model import CAMERA, SHUTTER, Model, Prior, block
 from .parts import TERMS, Mounting, Part, Parts
 
 
@@ -51,8 +51,8 @@ class Posterior:
     def before_views(cls, model: Model, prior: Prior) -> "Posterior":
         _, information, free = prior.on(model.parts)
         covariance = inverse_within(information, free)
-        unsure = np.zeros(len(free))
-        unsure[READOUT] = prior.held[READOUT] * math.sqrt(prior.covariance[READOUT, READOUT])
+        unsure = np.zeros((len(free), 2))
+        unsure[SHUTTER] = prior.held[SHUTTER].all() * np.sqrt(prior.covariance[SHUTTER, SHUTTER])
         return cls(model, covariance, unsure)
 
     @property
@@ -62,7 +62,9 @@ class Posterior:
 
     @cached_property
     def readout_sigma_s(self) -> float:
-        return math.sqrt(abs(self.covariance[READOUT, READOUT]) + self.unsure[READOUT] ** 2)
+        return math.sqrt(
+            abs(self.covariance[SHUTTER, SHUTTER].trace()) + self.unsure[SHUTTER].max() ** 2
+        )
 
     @cached_property
     def at_mean(self) -> Stance:
@@ -87,7 +89,7 @@ class Posterior:
         for slot in np.flatnonzero(slots < 0).tolist():
             covariance[block(slot), block(slot)] = shown.each[slot].covariance
         model = self.model.with_parts(shown)
-        return Posterior(model, covariance, self.unsure[source] * known, self.learned)
+        return Posterior(model, covariance, self.unsure[source] * known[:, None], self.learned)
 
     def of_known(self, ids: Array) -> "Posterior | None":
         """`showing` the parts of points with these ids, or None if one is new."""

@@ -97,7 +97,9 @@ class Solver:
         self._now = self._base = _State(model, poses, np.zeros((len(views.counts), 3)))
         self._correlation = correlation or Correlation()
         self._readout_scale_s = math.hypot(model.readout_s, unsure_readout_s)
-        self._sway = views.unsure_sweep * self._readout_scale_s / model.lens.K.item(0)
+        self._sway = (
+            views.unsure_sweep[:, model.shutter_axis] * self._readout_scale_s / model.lens.K.item(0)
+        )
         self._damping, self._base_cost, self._absorbed = 0.0, math.inf, 0.0
         self._weights, self._measured = np.ones(len(views.uv)), 0
         self._variances: Array | None = None
@@ -172,7 +174,7 @@ class Solver:
 
     def _wobble_s(self, equations: Equations, sways: Array) -> float:
         """Photographs cannot give a readout time, but they can show that it does not matter."""
-        blind = self.views.sums(np.abs(self.views.sweep).sum(axis=1)) == 0
+        blind = self.views.sums(np.abs(self.views.sweep).sum(axis=(1, 2))) == 0
         if np.count_nonzero(blind) < 3:
             return math.inf
         seen, told = float((sways[blind] ** 2).sum()), float(equations.sways_told()[blind].sum())

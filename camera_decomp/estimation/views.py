@@ -41,7 +41,7 @@ class Views:
         self.xyz = xyz - np.array([observation.origin for observation in observations])[self.of]
         self.uv, self.sweep = stacked("uv"), stacked("sweep")
         speeds = np.array([observation.speed_sigma for observation in observations])
-        self.unsure_sweep = stacked("delays") * speeds[self.of]
+        self.unsure_sweep = stacked("delays") * speeds[self.of, None]
         self.points = np.unique(stacked("keys"), return_inverse=True)[1]
         self.mounting = Mounting(parts, xyz, slots) if len(parts) else None
         self.layout = Layout(self.of, slots, len(parts))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..estimation.model import CAMERA, READOUT, Model, Pose, Prior
+from ..estimation.model import CAMERA, ROWS, Model, Pose, Prior
 from ..estimation.observation import Observation
 from ..estimation.parts import TERMS, Part, Parts
 from ..estimation.solver import Solver
@@ -91,7 +91,8 @@ def adjust(
     seen: Sightings, scene: Scene, prior: Prior, anchors: Mapping[int, Anchor], most_steps: int
 ) -> Fit:
     """Solve from `scene`. Each group of parts needs one of `anchors`. May raise LinAlgError."""
-    xyz, delays, ids = scene.world(seen), scene.delays(seen), seen.each(seen.part)
+    xyz, ids = scene.world(seen), seen.each(seen.part)
+    delays = np.outer(scene.delays(seen), (1.0, 0.0))
     view_R, view_center = _resect(seen, scene)
     timed = ~np.isnan(seen.flow[:, 0])
     usual_speed = float(np.sqrt(np.mean(seen.flow[timed] ** 2))) if timed.any() else 0.0
@@ -109,10 +110,10 @@ def adjust(
     )
     origins = np.array([view.origin for view in views])
     poses = Pose(view_R, np.einsum("nij,nj->ni", view_R, origins - view_center))
-    model = Model(scene.lens, scene.readout_s, parts, _held_terms(parts))
+    model = Model(scene.lens, (scene.readout_s, 0.0), parts, _held_terms(parts))
     prior = replace(prior, rigid_world=False)
     if not timed.any():
-        prior = prior.holding(READOUT, True)
+        prior = prior.holding(ROWS, True)
     found = Solver(Views(views, parts), model, poses, prior, most_steps=most_steps).solve()
 
     R, center = scene.R.copy(), scene.center.copy()

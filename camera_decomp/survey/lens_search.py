@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..estimation.lenses import Sensor, around, pinhole, spread
-from ..estimation.model import READOUT, Prior
+from ..estimation.model import ROWS, Prior
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
@@ -38,7 +38,7 @@ def first_camera(
 ) -> tuple[Lens, float, Prior]:
     """The lens and the readout time that the best of `guesses` leads to, and that one's prior."""
     sample, (lens, prior) = _busiest(seen.in_company()), guesses[0]
-    best, least = (lens, prior.mean[READOUT], prior), math.inf
+    best, least = (lens, prior.mean[ROWS], prior), math.inf
     confirmed = None
     for lens, prior in guesses:
         if lens.model == confirmed:
@@ -63,15 +63,13 @@ def guesses_for(sensor: Sensor, calibration: Calibration | None) -> list[tuple[L
         return [
             (
                 pinhole(widths * sensor.width, sensor.middle, model),
-                sensor.ordinary(model=model)[1].holding(READOUT, False),
+                sensor.ordinary(model=model)[1].holding(ROWS, False),
             )
             for model, widths in _GUESSES
         ]
     lens = calibration.lens()
-    prior = around(lens, spread(lens, 0, 0, 0, 0)).holding(
-        READOUT, calibration.readout_s is not None
-    )
-    prior.mean[READOUT] = calibration.readout_s or 0.0
+    prior = around(lens, spread(lens, 0, 0, 0, 0)).holding(ROWS, calibration.readout_s is not None)
+    prior.mean[ROWS] = calibration.readout_s or 0.0
     return [(lens, prior)]
 
 

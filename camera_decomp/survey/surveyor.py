@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..estimation import lenses
-from ..estimation.model import READOUT
+from ..estimation.model import ROWS
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.errors import CalibrationError, CameraDecompError, MalformedInputError
@@ -107,7 +107,7 @@ def survey(
 
     parts, covariances, path = _framed(fit, mapping, collected, origin)
     lens = fit.scene.lens
-    timed = prior.held[READOUT] or fit.covariance[READOUT, READOUT] > 0
+    timed = prior.held[ROWS] or fit.covariance[ROWS, ROWS] > 0
     learned = calibration or Calibration((width, height), lens.K, lens.D, lens.model)
     tags, findings = findings_of(fit, mapping, collected, parts, covariances)
     kept = [parts.get(n, part) for n, part in enumerate(collected.parts[: collected.known])]

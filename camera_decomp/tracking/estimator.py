@@ -39,10 +39,10 @@ class Estimator:
         first: View,
         calibration: Lens | None,
         trusted: bool,
-        readout_s: float | None,
+        readout_s: tuple[float, float] | None,
     ) -> None:
         sensor = Sensor(image_size, first.uv, first.pixel)
-        motion = None if readout_s is None or image_size is None else Motion(image_size[1])
+        motion = None if readout_s is None or image_size is None else Motion(image_size)
         self.learner = Learner(sensor, calibration, trusted, readout_s)
         self._locator, self._calibration = Locator(sensor, motion), calibration
         self._flips = Flips()
@@ -128,16 +128,16 @@ class Estimator:
                     model.readout_s if known else None,
                     tuple(status.folds(posterior)),
                     status.most_misplaced(model),
-                ),
+                ).with_details(tuple(status.strains(posterior)), status.AXES[model.shutter_axis]),
             )
         return self._described[1]
 
     @property
     def target_status(self) -> TargetStatus:
         learner = self.learner
-        return self._learned()._replace(
-            strays=learner.roster.strays, knocked=tuple(learner.knocked)
-        )
+        learned = self._learned()
+        now = learned._replace(strays=learner.roster.strays, knocked=tuple(learner.knocked))
+        return now.with_details(learned.strains, learned.readout_along)
 
     @property
     def lens_status(self) -> LensStatus:

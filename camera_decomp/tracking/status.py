@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.model import Model, block
-from ..estimation.parts import Part, Parts, default_sigmas
+from ..estimation.model import GLOBAL, Model, block
+from ..estimation.parts import STRAIN, Part, Parts, default_sigmas
 from ..estimation.posterior import Posterior
 from ..geometry.arrays import Array
 from ..geometry.rotations import rotation_from_vector
 
 _IMPLAUSIBLE = 4.0  # in a careful hand's standard deviations
+AXES = "rows", "columns"
 _MOST_FOLDED = 8  # boards; more than this is no box
 
 
@@ -49,21 +50,54 @@ class Fold(NamedTuple):
     walls: bool
 
 
-class TargetStatus(NamedTuple):
-    """Attributes:
-    error: the RMS distance of the points from their drawing; None if no part has been learned.
-    readout_s: None while it is not known.
-    implausible: the part that is farthest beyond any plausible build, if one is.
-    strays: parts that are in view and fit nowhere near their drawing.
-    knocked: the latest parts that moved, and were learned again.
+class Strain(NamedTuple):
+    """How far a board's squares are from square.
+
+    `stretch` is the share by which they are longer along the first of the world's axes that lie in
+    the board than along the second, and `shear` the radians by which those sides' angle is acute.
     """
 
+    part: int
+    stretch: float
+    shear: float
+    sigma: float
+
+
+class _TargetFields(NamedTuple):
     error: float | None = None
     readout_s: float | None = None
     folds: tuple[Fold, ...] = ()
     implausible: Misplaced | None = None
     strays: tuple[int, ...] = ()
     knocked: tuple[int, ...] = ()
+
+
+class TargetStatus(_TargetFields):
+    """Attributes:
+    error: the RMS distance of the points from their drawing; None if no part has been learned.
+    readout_s: None while it is not known.
+    implausible: the part that is farthest beyond any plausible build, if one is.
+    strays: parts that are in view and fit nowhere near their drawing.
+    knocked: the latest parts that moved, and were learned again.
+    strains, readout_along: outside the tuple, since programs unpack its six fields.
+    """
+
+    strains: tuple[Strain, ...] = ()
+    readout_along: str = AXES[0]
+
+    def with_details(self, strains: tuple[Strain, ...], readout_along: str) -> "TargetStatus":
+        status = TargetStatus(*self)
+        status.strains, status.readout_along = strains, readout_along
+        return status
+
+
+def strains(posterior: Posterior) -> Iterator[Strain]:
+    model, variances = posterior.model, posterior.covariance.diagonal()
+    for slot, part in enumerate(model.parts.each):
+        if part.is_board:
+            sigma = math.sqrt(abs(variances[block(slot)][STRAIN].max()))
+            stretch, shear = model.terms[slot, STRAIN].tolist()
+            yield Strain(part.id, math.expm1(stretch), shear, sigma)
 
 
 def target_error(model: Model) -> float | None:
@@ -112,6 +146,6 @@ def measured(
     model: Model, part: Part, terms: Array, covariance: Array, xyz: Array
 ) -> tuple[Array, float, float]:
     """Where a part's drawn points are, and the sigmas of its position and angle on each axis."""
-    alone = Model(model.lens, 0.0, Parts([part]), terms[None])
+    alone = Model(model.lens, GLOBAL, Parts([part]), terms[None])
     turn, shift = np.sqrt(np.abs(covariance.diagonal()[:6]).reshape(2, 3).mean(axis=1)).tolist()
     return alone.built(xyz, np.full(len(xyz), part.id)), shift, turn

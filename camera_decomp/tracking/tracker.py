@@ -164,7 +164,7 @@ class Tracker:
         readout_s = None
         if self._learn_shutter and self._image_size is not None:
             saved = self._given.readout_s if self._given and self._lens is not None else None
-            readout_s = saved or 0.0
+            readout_s = (saved or 0.0, 0.0)
         hold = self.hold_lens and self._lens is not None
         trusted = hold or self._implausible is None
         estimator = Estimator(self._image_size, view, self._lens, trusted, readout_s)

@@ -39,8 +39,8 @@ ZOOM, SKEWED, NEW_LENS = Cause("zoom"), Cause("skew"), Cause("lens")
 def knock(part: Part, tolerances: float = _KNOCK) -> Array:
     """The covariance of a part's terms after it has been knocked."""
     shift, turn = np.maximum(default_sigmas(part.radius), part.sigmas).tolist()
-    bow = shift / 8 if part.covariance[-1, -1] else 0.0
-    return np.diag(np.repeat([turn, shift, bow], 3) ** 2) * tolerances**2
+    bow, strain = (shift / 8, 0.004) if part.is_board else (0.0, 0.0)
+    return np.diag(np.repeat([turn, shift, bow, strain], (3, 3, 3, 2)) ** 2) * tolerances**2
 
 
 def freedom(posterior: Posterior, cause: Cause) -> Array:

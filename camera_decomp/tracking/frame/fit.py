@@ -6,13 +6,13 @@ from functools import cached_property
 import cv2
 import numpy as np
 
-from ...estimation.model import CAMERA, OWN, READOUT, Model, Pose
+from ...estimation.model import CAMERA, OWN, SKEW, Model, Pose
 from ...estimation.noise import Residual, Variances
 from ...estimation.parts import TERMS
 from ...estimation.posterior import Stance
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import no_consensus, require_consensus
-from ...geometry.linear import inverse, outer, row_squares
+from ...geometry.linear import inverse, row_squares
 from ...geometry.view import median
 from .problem import Problem
 
@@ -161,7 +161,7 @@ class Fit:
         return max(
             math.hypot(a, b, c),
             math.hypot(x, y, z) / reach,
-            max(abs(fx), abs(fy), abs(k1) / 9, abs(self.step.item(OWN + READOUT - 1))),
+            max(abs(fx), abs(fy), abs(k1) / 9, abs(self.step.item(OWN + SKEW))),
             max(map(abs, turns), default=0.0),
         )
 
@@ -184,7 +184,8 @@ class Fit:
             swayed = self.cofactor[:6, :6] @ pulls[:6]
             swayed -= through @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
             total += swayed @ swayed.T
-        return total + outer(coupling @ posterior.unsure)
+        unsure = coupling @ posterior.unsure
+        return total + unsure @ unsure.T
 
     def agreeing(self, gate: float) -> Mask:
         """The points whose errors are in keeping with the present inliers'.

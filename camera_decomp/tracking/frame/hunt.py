@@ -77,7 +77,11 @@ class Hunt:
         )
         with suppress(*NO_FIT):
             readout_s, motion = problem.posterior.model.readout_s, self._motion
-            sweep = motion.sweep(problem.observation, readout_s) if motion and readout_s else None
+            sweep = (
+                motion.sweep(problem.observation, problem.posterior.model.readouts_s)
+                if motion and readout_s
+                else None
+            )
             pose, inliers, by_pose = search.follow(problem, last, stance, gate, usual_share, sweep)
             if len(inliers) >= search.FEWEST_TO_TRIM or inliers.all():
                 self._time(by_pose, inliers)

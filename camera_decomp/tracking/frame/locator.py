@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimation.lenses import Sensor
-from ...estimation.model import LENS, READOUT, Prior
+from ...estimation.model import LENS, ROWS, Prior
 from ...estimation.noise import Noise
 from ...estimation.observation import Observation
 from ...estimation.posterior import Posterior
@@ -140,7 +140,7 @@ class Locator:
             guesses.append(self._sensor.unusual(replace(like, model=PLUMB_BOB)))
         for lens, prior in guesses:
             covariance, unsure = posterior.covariance.copy(), posterior.unsure.copy()
-            covariance[:READOUT] = covariance[:, :READOUT] = unsure[:READOUT] = 0.0
+            covariance[:ROWS] = covariance[:, :ROWS] = unsure[:ROWS] = 0.0
             covariance[LENS, LENS] = prior.covariance[LENS, LENS]
             yield Posterior(replace(posterior.model, lens=lens), covariance, unsure), prior
 

@@ -1,6 +1,6 @@
 """One frame's residuals under a model, and their derivatives."""
 
-from ...estimation.model import READOUT, Pose
+from ...estimation.model import Pose
 from ...estimation.noise import Noise
 from ...estimation.observation import PART, Observation, linearise
 from ...estimation.parts import Mounting
@@ -27,8 +27,10 @@ class Problem:
         and the points in the optical frame."""
         observation, mean = self.observation, self.posterior.model
         optical = self.built(stance) @ pose.R.T + pose.t
-        readout_s = mean.readout_s or self.posterior.unsure.item(READOUT)
-        sway = observation.delays * (observation.speed_sigma * readout_s / mean.lens.K.item(0))
+        readout_s = mean.readout_s or self.posterior.readout_sigma_s
+        sway = observation.delays[:, mean.shutter_axis] * (
+            observation.speed_sigma * readout_s / mean.lens.K.item(0)
+        )
         rows = linearise(
             stance.model, optical, observation.uv, observation.sweep, sway, mean.terms.size
         )

@@ -28,7 +28,7 @@ def _carried_over(last: Fit, problem: Problem, stance: Stance) -> tuple[Pose, Ar
     if stance is last.stance and was.keys.tobytes() == now.keys.tobytes():
         predicted = was.uv - last.rows[:, :, -1]
         if stance.model.readout_s:
-            predicted -= stance.model.readout_s * was.sweep
+            predicted -= was.sweep @ stance.model.readouts_s
         return last.start, predicted, last.rows
     pose = Pose.at(now.origin, last.pose.R, last.pose.center(was.origin))
     optical = problem.built(stance) @ pose.R.T + pose.t

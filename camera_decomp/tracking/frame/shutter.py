@@ -19,8 +19,8 @@ _MEMORY, _JOLT = 0.9, 30.0
 class Motion:
     """Compares each frame's pixels with the last one's. No model is involved, so none can lag."""
 
-    def __init__(self, height: int) -> None:
-        self._height = height
+    def __init__(self, size: tuple[int, int]) -> None:
+        self._size, self._height = np.array(size, float), min(size)
         self._last: tuple[float, Array, Array] | None = None  # stamp, sorted keys, pixels
         self._twist: tuple[float, Array] | None = None  # the interval before, and its motion
         self._mean_square_miss = 0.0
@@ -34,13 +34,13 @@ class Motion:
         """
         apart = self._last is not None and not 0 < stamp - self._last[0] <= LONGEST_GAP_S
         speed = _USUAL_SPEED * self._height if rolling or not apart else _PHOTO_SPEED * self._height
-        rows = np.minimum(np.maximum(observation.uv[:, 1] + 0.5, 0.0), self._height)
+        delays = np.minimum(np.maximum((observation.uv + 0.5) / self._size, 0.0), 1.0) - 0.5
         self._found = None
-        return observation.in_motion(rows / self._height - 0.5, observation.velocities, speed)
+        return observation.in_motion(delays[:, ::-1], observation.velocities, speed)
 
-    def sweep(self, observation: Observation, readout_s: float) -> Array | None:
+    def sweep(self, observation: Observation, readouts_s: tuple) -> Array | None:
         """(N, 6): the step of the pose at each point's row, if the last frame's motion goes on."""
-        return self._twist and observation.delays[:, None] * (readout_s * self._twist[1])
+        return self._twist and (observation.delays @ readouts_s)[:, None] * self._twist[1]
 
     def moving(
         self, observation: Observation, stamp: float, by_pose: Array, inliers: Mask

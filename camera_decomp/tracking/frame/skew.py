@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.model import OWN, READOUT, SKEW
+from ...estimation.model import OWN, ROWS, SKEW
 from ...estimation.noise import Residual
 from ...geometry import dlt
 from ...geometry.arrays import Array
@@ -62,7 +62,7 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
         return None
     # Only what was believed before this frame is taken out, or the frame could hide its own skew.
     delta = free.camera.delta + float(by_model @ fit.offset)
-    corrections = by_model[READOUT:] @ problem.posterior.model.vector[READOUT:]
+    corrections = by_model[ROWS:] @ problem.posterior.model.vector[ROWS:]
     return Skew(delta, sigma, delta + float(corrections))
 
 

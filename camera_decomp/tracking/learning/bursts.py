@@ -77,7 +77,7 @@ class Burst:
         self._count, self._parts = len(observation), fit.problem.posterior.model.parts
         self._focal = fit.model.lens.K.item(0)
         # Fitted pixel (2), velocity (2), residual (2), times an inlier, delay.
-        self._sums = np.zeros((len(rows), 8))
+        self._sums = np.zeros((len(rows), 9))
         self._present = np.ones(len(rows), dtype=bool)
         self._start = (observation.uv - fit.errors)[rows]
         self._size = scatter(self._start[fit.inliers[rows]])
@@ -103,7 +103,7 @@ class Burst:
             return False
         inliers = fit.inliers[:, None]
         errors = np.where(inliers, fit.errors, 0.0)
-        columns = fitted, observation.velocities, errors, inliers, observation.delays[:, None]
+        columns = fitted, observation.velocities, errors, inliers, observation.delays
         self._sums += np.concatenate(columns, axis=1).take(rows, 0)
         self._present, self.frames = present, self.frames + 1
         self._speed_variance += observation.speed_sigma**2
@@ -120,7 +120,7 @@ class Burst:
             self._first.only(rows),
             uv=sums[:, :2] / self.frames + sums[:, 4:6] / sums[:, 6:7],
             velocities=sums[:, 2:4] / self.frames,
-            delays=sums[:, 7] / self.frames,
+            delays=sums[:, 7:] / self.frames,
             speed_sigma=math.sqrt(self._speed_variance) / self.frames,
         )
         yield Keyframe(observation, self._pose, self.frames), self._parts

@@ -7,7 +7,7 @@ import numpy as np
 from ...estimation import lenses
 from ...estimation.keyframes import Keyframe, Keyframes
 from ...estimation.lenses import Sensor
-from ...estimation.model import CAMERA, READOUT, SKEW, Model, Prior
+from ...estimation.model import CAMERA, GLOBAL, SHUTTER, SKEW, Model, Prior
 from ...estimation.observation import Observation
 from ...estimation.parts import Parts
 from ...estimation.posterior import Posterior
@@ -46,7 +46,11 @@ class Learner:
     _start: Model  # where the next solve starts
 
     def __init__(
-        self, sensor: Sensor, calibration: Lens | None, trusted: bool, readout_s: float | None
+        self,
+        sensor: Sensor,
+        calibration: Lens | None,
+        trusted: bool,
+        readout_s: tuple[float, float] | None,
     ) -> None:
         self._sensor, self._calibration, self._readout_s = sensor, calibration, readout_s
         self.roster, self._bursts = Roster(), Bursts()
@@ -57,11 +61,13 @@ class Learner:
         if calibration is not None and trusted:
             lens, prior = calibration, calibrated.holding(calibration, prior)
         mean, covariance = prior.mean.copy(), prior.covariance.copy()
-        mean[SKEW], mean[READOUT] = lens.terms[SKEW], readout_s or 0.0
-        if readout_s != 0:  # not to be learned; or saved, perhaps in another mode of the camera
-            covariance[READOUT, READOUT] = (0.1 * mean[READOUT]) ** 2
-        prior = replace(prior, mean=mean, covariance=covariance).holding(READOUT, not readout_s)
-        self._restart(Model(lens, readout_s or 0.0), prior)
+        mean[SKEW], mean[SHUTTER] = lens.terms[SKEW], readout_s or GLOBAL
+        if readout_s != GLOBAL:  # not to be learned; or saved, perhaps in another mode
+            covariance[SHUTTER, SHUTTER] = np.diag(0.1 * mean[SHUTTER]) ** 2
+        held = prior.held.copy()
+        held[SHUTTER] = mean[SHUTTER] == 0
+        prior = replace(prior, mean=mean, covariance=covariance, held=held)
+        self._restart(Model(lens, readout_s or GLOBAL), prior)
 
     @property
     def calibrated(self) -> bool:
@@ -172,7 +178,7 @@ class Learner:
 
     def _restart(self, model: Model, prior: Prior) -> None:
         """Let go of the keyframes: `prior` and the roster hold all that is kept."""
-        self._start = Model(model.lens, model.readout_s, Parts(self.roster.active.values()))
+        self._start = Model(model.lens, model.readouts_s, Parts(self.roster.active.values()))
         self._prior = replace(prior, rigid_world=self.roster.rigid_world)
         self.posterior = Posterior.before_views(self._start, self._prior)
         self.keyframes, self.watch = Keyframes(), Watch(self._readout_s is not None)

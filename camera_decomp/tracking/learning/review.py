@@ -10,7 +10,7 @@ import numpy as np
 from ...estimation import lenses
 from ...estimation.keyframes import Keyframe
 from ...estimation.lenses import Sensor
-from ...estimation.model import READOUT, SKEW, Model, Pose, Prior
+from ...estimation.model import COLUMNS, ROWS, SHUTTER, SKEW, Model, Pose, Prior
 from ...estimation.posterior import Posterior
 from ...estimation.solver import Correlation, Solution, Solver, Views
 from ...geometry.arrays import Array
@@ -21,7 +21,7 @@ from ..frame.skew import HARMLESS
 from . import calibrated
 from .calibrated import DIFFERENT
 
-_SIGNIFICANT = {READOUT: 10.0, SKEW: 25.0}  # chi-squares of one degree of freedom
+_SIGNIFICANT = {ROWS: 10.0, COLUMNS: 10.0, SKEW: 25.0}  # chi-squares of one degree of freedom
 _MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
 _LONGEST_READOUT_S, _LEAST_WOBBLE_S = 0.2, 0.004
 _SPOTLESS_PX, _MISFIT_PX = (
@@ -120,7 +120,14 @@ class Review:
         if role == "trial" and self.best is not None and not _borne_out(solution, self.best):
             solution = self.best
         self.best, held, calibration = solution, solution.prior.held[0], self._given.calibration
-        if self._try_freeing(solution, READOUT) or self._try_freeing(solution, SKEW):
+        axis = max(
+            ROWS,
+            COLUMNS,
+            key=lambda n: solution.prior.covariance[n, n] and _promise(solution, np.array([n])),
+        )
+        if (
+            solution.prior.held[SHUTTER].all() and self._try_freeing(solution, axis)
+        ) or self._try_freeing(solution, SKEW):
             return
         returning = not held and "back" not in self._tried
         if returning and calibration is not None and calibrated.agrees(solution, calibration):
@@ -136,7 +143,7 @@ class Review:
     def _try_freeing(self, solution: Solution, which: int) -> bool:
         prior = solution.prior
         enough = self._frames >= 3 and (
-            which == READOUT or len(self.keyframes) > 2 or not len(solution.model.parts)
+            which != SKEW or len(self.keyframes) > 2 or not len(solution.model.parts)
         )
         if which in self._tried or not (
             enough and prior.held[which] and prior.covariance[which, which]
@@ -171,7 +178,7 @@ class Review:
                 starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]
             if other == EQUIDISTANT and wide and (held or variance > 0.01**2):
                 starts.append((sensor.centred(lens, 1.0, other), changed))
-            offset = (lens.terms - usual.mean[:READOUT])[:4]
+            offset = (lens.terms - usual.mean[:ROWS])[:4]
             strain = offset @ np.linalg.solve(usual.covariance[:4, :4], offset)
             misfits = _leniency(solution) > 10 and solution.variances.mean() > _MISFIT_PX**2
             if strain > 12 or misfits:
@@ -259,12 +266,13 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
 
 def posterior_of(solution: Solution) -> Posterior:
     """A readout that cannot be told from zero is taken for a global shutter, with a doubt."""
-    unsure = np.zeros(len(solution.covariance))
-    if solution.prior.held[READOUT] and solution.prior.covariance[READOUT, READOUT]:
-        _, step, covariance = solution.if_freed(np.array([READOUT]))
-        variance = covariance[READOUT, READOUT]
-        size_s = math.sqrt(variance + step[READOUT] ** 2)
-        if variance > 0.9 * solution.prior.covariance[READOUT, READOUT]:  # no motion was measured
-            size_s = min(size_s, max(solution.wobble_s, _LEAST_WOBBLE_S))
-        unsure = covariance[READOUT] / variance * size_s
+    unsure = np.zeros((len(solution.covariance), 2))
+    for n in (ROWS, COLUMNS):
+        if solution.prior.held[SHUTTER].all() and solution.prior.covariance[n, n]:
+            _, step, covariance = solution.if_freed(np.array([n]))
+            variance = covariance[n, n]
+            size_s = math.sqrt(variance + step[n] ** 2)
+            if variance > 0.9 * solution.prior.covariance[n, n]:  # no motion was measured
+                size_s = min(size_s, max(solution.wobble_s, _LEAST_WOBBLE_S))
+            unsure[:, n - ROWS] = covariance[n] / variance * size_s
     return Posterior(solution.model, solution.covariance, unsure, learned=True)

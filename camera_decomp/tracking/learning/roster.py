@@ -40,7 +40,7 @@ class Roster:
         return not (self._anchored or self.resting)
 
     def in_view(self, observation: Observation, sigmas: Array | None) -> list[Part]:
-        """The parts that a observation shows. `sigmas` (N, 2) are those stated for its points."""
+        """The parts that an observation shows. `sigmas` (N, 2) are those stated for its points."""
         shown = {i: observation.parts == i for i in np.unique(observation.parts).tolist() if i >= 0}
         middles = np.reshape(
             [observation.xyz[rows].mean(axis=0) for rows in shown.values()], (-1, 3)
