@@ -1,11 +1,14 @@
 """A hand-glued corner before a cheap webcam: the shared clip, and seeded simulations like it.
 
-Name some of clip, seeded, dim and still to run only those.
+Name some of clip, seeded, rendered, dim and still to run only those. Rendering is slow, so corners
+found in rendered clips are kept in the folder that CAMERA_DECOMP_BENCH_CACHE names, if it is set.
+Empty it after a change to the detector or the simulator.
 """
 
+import os
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -35,7 +38,9 @@ TARGET, SIZE = corner_target(), (1280, 720)
 POINTS, PARTS = TARGET.points, part_labels(TARGET)
 MIDDLE = POINTS.mean(axis=0)
 FRAMES, LEARNED, INSIDE = 300, 150, 7.815
-HEADER = ["run", "RMS mm", "poses", "inside", "median σ mm", "gross", "δ alarms"]
+RENDERED_SEEDS = range(20, 28)
+SHARPENING, JPEG_QUALITY = 0.6, 80  # a webcam's
+HEADER = ["run", "RMS mm", "poses", "inside", "worst run's", "median σ mm", "gross", "δ alarms"]
 
 
 class Run(NamedTuple):
@@ -49,6 +54,16 @@ class Run(NamedTuple):
 
     def rms_mm(self, start: int = LEARNED) -> float:
         return 1000 * float(np.sqrt(np.nanmean(self.error_m[start:] ** 2)))
+
+    def inside(self, start: int = LEARNED) -> float:
+        late = self.chi_square[start:]
+        return float(np.mean(late[np.isfinite(late)] < INSIDE))
+
+
+class Corners(NamedTuple):
+    xyz: np.ndarray
+    uv: np.ndarray
+    parts: np.ndarray
 
 
 def track(frames: Iterable[tuple]) -> Run:
@@ -84,7 +99,8 @@ def row(name: str, runs: list[Run], start: int = LEARNED) -> list[str]:
         name,
         f"{late.rms_mm(0):.2f}",
         f"{posed.mean():.1%}",
-        f"{np.mean(late.chi_square[posed] < INSIDE):.1%}",
+        f"{late.inside(0):.1%}",
+        f"{np.min([run.inside(start) for run in runs]):.0%}",
         f"{1000 * np.nanmedian(late.sigma_m):.2f}",
         f"{sum(run.gross.sum() for run in runs):.0f}",
         f"{late.alarm[posed].mean():.1%}",
@@ -122,10 +138,31 @@ def points(sim: SimCamera, count: int = FRAMES) -> Iterator[tuple]:
         yield time_s, seen, seen.camera.center
 
 
-def pictures(sim: SimCamera) -> Iterator[tuple]:
-    renderer, detector = Renderer(TARGET, sim), Detector(TARGET)
-    for time_s in np.arange(FRAMES) / RATE_HZ:
-        yield time_s, detector.detect(renderer.render(time_s)), sim.camera(time_s).center
+def compressed(gray: np.ndarray) -> np.ndarray:
+    sharp = cv2.addWeighted(
+        gray, 1 + SHARPENING, cv2.GaussianBlur(gray, (0, 0), 1.2), -SHARPENING, 0
+    )
+    jpeg = cv2.imencode(".jpg", sharp, [cv2.IMWRITE_JPEG_QUALITY, JPEG_QUALITY])[1]
+    return cv2.imdecode(jpeg, cv2.IMREAD_GRAYSCALE)
+
+
+def pictures(name: str, sim: SimCamera, develop: Callable = np.asarray) -> Iterator[tuple]:
+    """The corners that the detector finds in a rendered clip. `name` is its name in the cache."""
+    folder, times_s = os.environ.get("CAMERA_DECOMP_BENCH_CACHE"), np.arange(FRAMES) / RATE_HZ
+    kept = Path(folder, f"glued-{name}.npy") if folder else None
+    if kept and kept.exists():
+        found = np.load(kept)
+    else:
+        renderer, detector = Renderer(TARGET, sim), Detector(TARGET)
+        each = enumerate(detector.detect(develop(renderer.render(t))) for t in times_s)
+        found = np.vstack([np.column_stack([[n] * len(d.uv), *d, d.parts]) for n, d in each])
+        if kept:
+            kept.parent.mkdir(parents=True, exist_ok=True)
+            np.save(kept, found)
+    for number, time_s in enumerate(times_s):
+        rows = found[found[:, 0] == number]
+        seen = Corners(rows[:, 1:4], rows[:, 4:6], rows[:, 6].astype(int))
+        yield time_s, seen, sim.camera(time_s).center
 
 
 def corner_noise_px(frames: list[tuple], truth: np.ndarray) -> float:
@@ -161,7 +198,7 @@ def clip() -> list[list[str]]:
             peer_errors.append(found.center - pose[1:4])
     print(f"The clip's corners are found to {corner_noise_px(frames, truth):.3f} px on each axis.")
     figures = f"{1000 * rms(np.array(peer_errors)):.2f}", f"{len(peer_errors) / LEARNED:.1%}"
-    peer_row = ["the clip: OpenCV's ChArUco, true lens", *figures, *"----"]
+    peer_row = ["the clip: OpenCV's ChArUco, true lens", *figures, *"-----"]
     print_frame_times(frames)
     return [row("the clip", [track(frames)]), peer_row]
 
@@ -182,8 +219,19 @@ def seeded() -> list[list[str]]:
     return [row("20 seeded corners", runs)]
 
 
+def rendered() -> list[list[str]]:
+    """Each clip beside its twin of true corners with white noise, which has no detector's bias."""
+    runs = {n: track(pictures(f"{n}", webcam(n), compressed)) for n in RENDERED_SEEDS}
+    twins = [track(points(webcam(seed))) for seed in RENDERED_SEEDS]
+    for (seed, run), twin in zip(runs.items(), twins):
+        found, true = (f"{each.rms_mm():.2f} mm, {each.inside():.0%}" for each in (run, twin))
+        print(f"rendered, seed {seed}: {found} inside; from true corners {true}")
+    return [row(f"{len(runs)} rendered", [*runs.values()]), row("the same, true corners", twins)]
+
+
 def dim() -> list[list[str]]:
-    runs = [track(pictures(webcam(seed, 1.5, light=0.25, exposure_s=0.03))) for seed in range(5)]
+    sims = {seed: webcam(seed, 1.5, light=0.25, exposure_s=0.03) for seed in range(5)}
+    runs = [track(pictures(f"dim-{seed}", sim)) for seed, sim in sims.items()]
     spread("dim", runs, 3)
     return [row("5 rendered: dim, blurred and fast", runs)]
 
@@ -203,5 +251,5 @@ def still() -> list[list[str]]:
 
 if __name__ == "__main__":
     cv2.setNumThreads(1)
-    trials = {trial.__name__: trial for trial in (clip, seeded, dim, still)}
+    trials = {trial.__name__: trial for trial in (clip, seeded, rendered, dim, still)}
     table(HEADER, [line for name in sys.argv[1:] or trials for line in trials[name]()])
