@@ -2,7 +2,8 @@
 PYTHON ?= python3
 ARGS ?=
 BENCHMARKS = glued launched real video unmodelled survey targets tags clicks accuracy \
-  repeats detection faults speed scaling latency chain soak link
+  repeats detection faults speed scaling latency chain soak link \
+  robot localizer_cpu
 
 # The ROS wheels set their library path once, and mark that in the environment.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE

@@ -58,13 +58,23 @@ setup(
         "ros": [] if ros_is_sourced else ROS_WHEELS,
         "bags": ["rosbags>=0.11"],
         "test": ["pytest", "hypothesis"],
-        "dev": ["mypy", "poselib", "psutil", "pupil-apriltags", "ruff", "types-PyYAML"],
+        "dev": [
+            "mypy",
+            "poselib",
+            "psutil",
+            "pupil-apriltags",
+            "robotpy-wpimath",
+            "ruff",
+            "types-PyYAML",
+        ],
     },
     entry_points={
         "console_scripts": [
             f"camera-decomp = {NAME}.cli.main:main",
             f"decomp_node = {NAME}.ros.entry:decomp_node",
             f"detector_node = {NAME}.ros.entry:detector_node",
+            f"localizer_node = {NAME}.ros.entry:localizer_node",
+            f"sim_robot_node = {NAME}.ros.entry:sim_robot_node",
             f"sim_camera_node = {NAME}.ros.entry:sim_camera_node",
             f"usb_camera_node = {NAME}.ros.entry:usb_camera_node",
         ]

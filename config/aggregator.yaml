@@ -5,7 +5,7 @@
     pose:
       type: diagnostic_aggregator/GenericAnalyzer
       path: Pose
-      contains: ["camera_decomp: "]
+      contains: ["camera_decomp: ", "localizer: "]
       timeout: 5.0
     images:
       type: diagnostic_aggregator/GenericAnalyzer

@@ -6,20 +6,31 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "camera_decomp"
-LIBRARY = {"geometry", "estimation", "tracking", "vision", "sim", "formats", "pipeline"}
+LIBRARY = {
+    "geometry",
+    "estimation",
+    "tracking",
+    "localization",
+    "vision",
+    "sim",
+    "formats",
+    "pipeline",
+}
+TABLES = {"ros/parameter_tables", "ros/robot_parameters"}
 MAY_IMPORT = {
     "geometry": set(),
     "estimation": {"geometry"},
     "tracking": {"geometry", "estimation"},
+    "localization": {"geometry", "estimation", "formats", "tracking"},
     "vision": {"geometry"},
     "sim": {"geometry", "vision"},
     "formats": {"geometry"},
     "survey": {"geometry", "estimation", "vision"},
-    "pipeline": {"geometry", "tracking", "vision", "formats"},
+    "pipeline": {"geometry", "tracking", "localization", "vision", "formats"},
     "ros": LIBRARY,
-    "ros/process": {*LIBRARY, "ros/parameter_tables"},
-    "ros/io": {*LIBRARY, "ros/parameter_tables", "ros/process"},
-    "ros/nodes": {*LIBRARY, "ros/parameter_tables", "ros/process", "ros/io"},
+    "ros/process": {*LIBRARY, *TABLES},
+    "ros/io": {*LIBRARY, *TABLES, "ros/process"},
+    "ros/nodes": {*LIBRARY, *TABLES, "ros/process", "ros/io"},
     "cli": {*LIBRARY, "survey", "ros"},
 }
 

@@ -74,6 +74,20 @@ def add_format_options(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def add_table_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--json", action="store_true", help="print a JSON list")
+    for flag, what in (("--csv", "a CSV table"), ("--tum", "a TUM trajectory")):
+        add(
+            flag,
+            nargs="?",
+            const="-",
+            type=output_path,
+            metavar="FILE",
+            help=f"write or print {what}",
+        )
+
+
 def chosen_writer(arguments: argparse.Namespace) -> Writer:
     kind = JsonWriter if arguments.json else CsvWriter if arguments.csv else TextWriter
     return kind(sys.stdout)

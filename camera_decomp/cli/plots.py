@@ -18,12 +18,23 @@ _MOST_TAG_LABELS = 150
 _NOWHERE = (np.nan,) * 3
 
 
-class Trace:
-    """Poses over time. Once full it keeps every other one, so a long run takes no more memory."""
+class _Rows:
+    """Once full it keeps every other row, so a long run takes no more memory."""
 
     def __init__(self) -> None:
         self.rows: list[tuple] = []
         self._seen, self._stride = 0, 1
+
+    def _append(self, row: tuple) -> None:
+        if self._seen % self._stride == 0:
+            self.rows.append(row)
+        self._seen += 1
+        if len(self.rows) == _MOST_SAMPLES:
+            self.rows, self._stride = self.rows[::2], 2 * self._stride
+
+
+class Trace(_Rows):
+    """A camera's poses over time."""
 
     def add(
         self,
@@ -33,11 +44,28 @@ class Trace:
         delta_sigma: float | None,
         truth: Sequence[float] = _NOWHERE,
     ) -> None:
-        if self._seen % self._stride == 0:
-            self.rows.append((time_s, delta, delta_sigma, *(center or _NOWHERE), *truth))
-        self._seen += 1
-        if len(self.rows) == _MOST_SAMPLES:
-            self.rows, self._stride = self.rows[::2], 2 * self._stride
+        self._append((time_s, delta, delta_sigma, *(center or _NOWHERE), *truth))
+
+
+class DriveTrace(_Rows):
+    """A robot's places on the floor over time, beside those of its odometry alone."""
+
+    def add(
+        self,
+        time_s: float,
+        center: Array,
+        covariance: Array,
+        map_from_odom: tuple[Array, Array],
+        truth: Sequence[float] = _NOWHERE,
+    ) -> None:
+        R, t = map_from_odom
+        spread = covariance[:2, :2].ravel()
+        self._append((time_s, *center, *R.T @ (center - t), *truth[:2], *spread, *R.ravel()))
+
+    def errors_m(self) -> Array:
+        """Horizontal, and NaN where there is no truth."""
+        rows = np.array(self.rows, dtype=float)
+        return np.linalg.norm(rows[:, 1:3] - rows[:, 7:9], axis=1)
 
 
 @contextmanager
@@ -95,15 +123,13 @@ def tag_map(file: str, target: Target, path: Array) -> None:
     centers = np.array([part.placement.center for part in target.parts])
     normals = np.array([part.placement.normal for part in target.parts])
     sigmas_mm = 1000 * np.nan_to_num([part.sigmas[0] for part in target.parts])
-    labels = [*target.part_names[: len(target.boards)], *(str(m.id) for m in target.markers)]
     with _figure(file, (13, 6.2)) as figure:
         plan = figure.add_subplot(1, 2, 1, title="From above; strokes show which way tags face")
         plan.plot(*path.T[:2], ".", color="0.7", markersize=2, label="where the views were taken")
         stroke = 0.025 * np.ptp(centers, axis=0).max() * normals
         plan.plot(*np.stack([centers, centers + stroke], axis=1).T[:2], color="0.3", linewidth=1)
         dots = plan.scatter(*centers.T[:2], c=sigmas_mm, s=24, vmin=0, zorder=3)
-        for label, center in list(zip(labels, centers))[:: len(labels) // _MOST_TAG_LABELS + 1]:
-            plan.annotate(label, center[:2], (4, 4), textcoords="offset points", fontsize=7)
+        _label_parts(plan, target)
         plan.set(xlabel="x (m)", ylabel="y (m)")
         plan.axis("equal")
         plan.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), markerscale=4, frameon=False)
@@ -115,6 +141,43 @@ def tag_map(file: str, target: Target, path: Array) -> None:
         for board in target.boards:
             space.plot(*board.points.T, "k.", markersize=2)
         _frame_3d(space, np.vstack([centers, path]))
+
+
+def drive(file: str, trace: DriveTrace, target: Target | None) -> None:
+    rows = np.array(trace.rows, dtype=float)
+    time_s, centers, odometry, truths = rows[:, 0] - rows[0, 0], *np.hsplit(rows[:, 1:9], [3, 6])
+    spreads, turns = rows[:, 9:13].reshape(-1, 2, 2), rows[:, 13:].reshape(-1, 3, 3)
+    sigmas = np.sqrt(spreads[:, 0, 0] + spreads[:, 1, 1])
+    # The first fix may be degrees out, which is no fault of the odometry's.
+    start = sigmas[: len(rows) // 10 + 1].argmin()
+    alone = centers[start] + (odometry - odometry[start]) @ turns[start].T
+    with _figure(file, (13, 5.2)) as figure:
+        plan, spread = figure.subplots(1, 2, gridspec_kw={"width_ratios": (3, 2)})
+        if np.isfinite(truths).any():
+            plan.plot(*truths.T, color="0.8", linewidth=5, label="truth")
+            spread.plot(time_s, 1000 * trace.errors_m(), color="0.5", linewidth=1, label="error")
+        plan.plot(*alone.T[:2], "--", color="C1", linewidth=1, label="odometry alone")
+        plan.plot(*centers.T[:2], color="C0", linewidth=1.2, label="estimate")
+        plan.plot(*centers[0, :2], "o", color="C0", label="first fix")
+        if target is not None:
+            tags = np.array([part.placement.center for part in target.parts])
+            plan.plot(*tags.T[:2], "ks", markersize=4, label="map")
+            _label_parts(plan, target)
+        plan.set(title="From above", xlabel="x (m)", ylabel="y (m)")
+        plan.axis("equal")
+        plan.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncol=5, frameon=False)
+        spread.plot(time_s, 1000 * sigmas, color="C0", linewidth=1, label="σ")
+        spread.set(title="Horizontal position", xlabel="time (s)", ylabel="mm", yscale="log")
+        spread.yaxis.set_major_formatter("{x:g}")
+        spread.grid(color="0.9")
+        spread.legend(loc="upper right")
+
+
+def _label_parts(plan: Any, target: Target) -> None:
+    labels = [*target.part_names[: len(target.boards)], *(str(m.id) for m in target.markers)]
+    for label, part in list(zip(labels, target.parts))[:: len(labels) // _MOST_TAG_LABELS + 1]:
+        at = part.placement.center[:2]
+        plan.annotate(label, at, (4, 4), textcoords="offset points", fontsize=7)
 
 
 def cameras(file: str, named: Sequence[tuple[str, Camera]]) -> None:

@@ -39,6 +39,7 @@ from . import plots
 from .common import (
     add_calibration_options,
     add_plot_option,
+    add_table_options,
     add_target_options,
     chosen_calibration,
     note,
@@ -74,16 +75,7 @@ def register(subparsers: Any) -> None:
         help="withhold a pose whose sigma is a greater share of the range (default: %(default)s)",
     )
     add("--topic", help="for a bag in which several fit")
-    add("--json", action="store_true", help="print a JSON list")
-    for flag, what in (("--csv", "a CSV table"), ("--tum", "a TUM trajectory")):
-        add(
-            flag,
-            nargs="?",
-            const="-",
-            type=output_path,
-            metavar="FILE",
-            help=f"write or print {what}",
-        )
+    add_table_options(parser)
     add_plot_option(parser, "the path, and delta over time")
     add("--save-calibration", type=output_path, metavar="FILE", help="write the learned lens")
     add("--save-target", type=output_path, metavar="FILE", help="write the target as measured")

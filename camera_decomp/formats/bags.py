@@ -63,14 +63,13 @@ class Bag:
 def open_bag(path: Path) -> Iterator[Bag]:
     try:
         from rosbags.highlevel import AnyReader
-        from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+        from rosbags.typesys import Stores, get_typestore
     except ImportError:
         raise CameraDecompError(
             f"{path}: reading a bag needs a library: pip install rosbags"
         ) from None
     types = get_typestore(Stores.ROS2_HUMBLE)  # those that we read have not changed since
-    for name, fields in _APRILTAG_FIELDS.items():
-        types.register(get_types_from_msg(fields.replace(", ", "\n"), f"apriltag_msgs/msg/{name}"))
+    register_apriltag_types(types)
     with ExitStack() as stack:
         plain = path
         if path.is_file() and _starts_with(path, _BZIP2):
@@ -80,6 +79,13 @@ def open_bag(path: Path) -> Iterator[Bag]:
             reader.open()
         stack.callback(reader.close)
         yield Bag(reader, path)
+
+
+def register_apriltag_types(types: Any) -> None:
+    from rosbags.typesys import get_types_from_msg
+
+    for name, fields in _APRILTAG_FIELDS.items():
+        types.register(get_types_from_msg(fields.replace(", ", "\n"), f"apriltag_msgs/msg/{name}"))
 
 
 def _unpacked(path: Path, folder: Path) -> Path:

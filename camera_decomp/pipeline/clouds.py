@@ -14,6 +14,7 @@ SIZE_FIELDS = ("image_width", "image_height")
 PART_FIELD, SIGMA_FIELDS = "part", ("position_sigma", "angle_sigma")
 # sensor_msgs/PointField's datatypes.
 FIELD_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8"}
+_FLOAT32_REACH = 100.0  # within this, float32 keeps a hundredth of a millimetre
 
 
 class Correspondences(NamedTuple):
@@ -29,6 +30,25 @@ class Correspondences(NamedTuple):
     def non_finite_rows(self) -> int:
         finite = np.isfinite(self.xyz).all(axis=1) & np.isfinite(self.uv).all(axis=1)
         return len(self.xyz) - int(np.count_nonzero(finite))
+
+
+def fits_float32(xyz: Array) -> bool:
+    """rviz draws only float32 points, which would round map-sized coordinates."""
+    return not (np.abs(xyz) > _FLOAT32_REACH).any()
+
+
+def as_published(seen: Correspondences) -> Correspondences:
+    """Rounded as a cloud rounds them, so that a bag's pictures give exactly the live poses."""
+
+    def rounded(values: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return values.astype(np.float32).astype(float)
+
+    return seen._replace(
+        xyz=rounded(seen.xyz) if fits_float32(seen.xyz) else seen.xyz,
+        uv=rounded(seen.uv),
+        sigmas=None if seen.sigmas is None else rounded(seen.sigmas),
+    )
 
 
 def has_correspondences(cloud: Any) -> bool:

@@ -43,7 +43,8 @@ def _spin(executable: str, signals: list[int]) -> None:
     module = import_module(f".nodes.{executable}", __package__)
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     try:
-        has_images, receives = executable != "decomp_node", executable == "detector_node"
+        has_images = executable not in ("decomp_node", "localizer_node")
+        receives = executable == "detector_node"
         with room_for_images(receives) if has_images else nullcontext():
             node: Any = getattr(module, executable.title().replace("_", ""))()
         executor = SingleThreadedExecutor()
@@ -67,6 +68,14 @@ def decomp_node() -> int:
 
 def detector_node() -> int:
     return _run("detector_node")
+
+
+def localizer_node() -> int:
+    return _run("localizer_node")
+
+
+def sim_robot_node() -> int:
+    return _run("sim_robot_node")
 
 
 def sim_camera_node() -> int:

@@ -1,5 +1,6 @@
 """What each node's parameters are, and which values they take. Needs no ROS."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +29,8 @@ class Parameter:
     def checked(self, value: Any) -> Any:
         """`value` as the default's type: 1 passes for 1.0. Raises ValueError with the reason."""
         kind = type(self.default)
+        if kind is list:
+            return _namespaces(self.name, value)
         if type(value) is int and kind in (float, str):
             value = kind(value)
         if type(value) is not kind:
@@ -38,6 +41,20 @@ class Parameter:
         if self.choices and value not in self.choices:
             raise ValueError(f"{self.name} must be one of {self.constraint}, not {value!r}")
         return value
+
+
+def _namespaces(name: str, value: Any) -> list[str]:
+    """From a list, or from text with commas between them."""
+    words = value.split(",") if isinstance(value, str) else value
+    if not isinstance(words, list | tuple) or not all(isinstance(word, str) for word in words):
+        raise ValueError(f"{name} must be a list of names, such as [front, rear], not {value!r}")
+    words = [word.strip() for word in words]
+    for word in words:
+        if not re.fullmatch(r"/|/?[A-Za-z_]\w*(/[A-Za-z_]\w*)*/?", word, re.ASCII):
+            raise ValueError(f"{name} must be ROS namespaces, such as front, and {word!r} is none")
+    if not 0 < len({word.strip("/") for word in words}) == len(words):
+        raise ValueError(f"{name} must name at least one, and each only once, not {value!r}")
+    return words
 
 
 def check_together(values: dict[str, Any]) -> None:
@@ -67,7 +84,7 @@ def _calibration_camera(changes: str) -> Parameter:
     )
 
 
-_SUBSCRIBER = (
+SUBSCRIBER = (
     Parameter("autostart", True, "Configure and activate without being told to.", changes=START),
     Parameter(
         "reliability",
@@ -192,7 +209,7 @@ DECOMP = (
         "Skew that raises ERROR, if also beyond 3 sigma.",
         (0, 90),
     ),
-    *_SUBSCRIBER,
+    *SUBSCRIBER,
 )
 
 DETECTOR = (
@@ -225,7 +242,7 @@ DETECTOR = (
         choices=("auto", "raw", "compressed"),
         changes=UNCONFIGURED,
     ),
-    *_SUBSCRIBER,
+    *SUBSCRIBER,
 )
 
 USB_CAMERA = (

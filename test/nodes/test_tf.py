@@ -3,7 +3,7 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 from geometry_msgs.msg import TransformStamped
-from harness import ERROR, OK, matrix_info, position, rotation
+from harness import ERROR, OK, WARN, matrix_info, position, rotation
 from numpy.testing import assert_allclose
 from rclpy.qos import DurabilityPolicy, QoSProfile
 from rclpy.time import Time
@@ -79,6 +79,21 @@ def test_a_second_parent_is_named_with_its_cure(ros, infos, topic):
     if topic == "/tf_static":
         ros.set("camera_decomp", "invert_tf", True)
     ros.status(POSE, OK, "", send)  # on /tf, once the other publisher has stopped
+
+
+def test_another_publisher_of_the_same_link_is_warned_of(ros, infos):
+    ros.start("decomp_node")
+    send = ros.sender(infos, lambda: matrix_info(CAMERA.P))
+    ros.status(POSE, OK, "", send), ros.status(POSE, OK, "", send)
+    assert not [status for status in ros.statuses if "another node" in status.message]
+    rival = ros.publisher(TFMessage, "/tf")
+
+    def send_both():
+        rival.publish(TFMessage(transforms=[link_message(ros.header("world"), "camera")]))
+        send()
+
+    assert ros.status(POSE, WARN, "world -> camera", send_both)["code"] == "tf_contested"
+    assert position(ros.transform_of(infos, matrix_info(CAMERA.P))) == pytest.approx(CAMERA.center)
 
 
 @pytest.mark.skipif(bool(find_spec("tf2_ros")), reason="this is for where tf2_ros is absent")

@@ -16,10 +16,10 @@ from ...pipeline.clouds import (
     Correspondences,
     checked_parts,
     checked_sigmas,
+    fits_float32,
 )
 
 _INT32, _UINT32, _FLOAT32, _FLOAT64 = 5, 6, 7, 8
-_FLOAT32_REACH = 100.0  # within this, float32 keeps a hundredth of a millimetre
 
 
 def correspondence_cloud(
@@ -44,8 +44,7 @@ def correspondence_cloud(
     from sensor_msgs.msg import PointCloud2, PointField
 
     xyz, uv = point_pairs(xyz, uv)
-    # rviz draws only float32 points, which would round map-sized coordinates.
-    world = _FLOAT64 if (np.abs(xyz) > _FLOAT32_REACH).any() else _FLOAT32
+    world = _FLOAT32 if fits_float32(xyz) else _FLOAT64
     columns: list = list(zip(COORDINATE_FIELDS, [world] * 3 + [_FLOAT32] * 2, [*xyz.T, *uv.T]))
     columns += zip(SIZE_FIELDS, [_UINT32] * 2, image_size or ())
     if parts is not None:

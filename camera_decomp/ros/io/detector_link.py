@@ -1,4 +1,4 @@
-"""What detector_node and decomp_node tell each other besides the clouds.
+"""What detector_node and the reader of its clouds tell each other besides the clouds.
 
 The topics lie under `correspondences`, so they follow it when it is remapped.
 """
@@ -30,16 +30,16 @@ _MOST_WAITING = 8
 _PATIENCE_S = 1.0
 
 
-def _topic(node: Node, name: str) -> str:
-    return f"{node.resolve_topic_name('correspondences')}/{name}"
+def _topic(node: Node, name: str, clouds: str = "correspondences") -> str:
+    return f"{node.resolve_topic_name(clouds)}/{name}"
 
 
 class DetectorEnd:
     """Latches the target and the images' frame."""
 
-    def __init__(self, node: Node) -> None:
-        self._targets = node.create_publisher(String, _topic(node, "target"), _LATCHED)
-        self._frames = node.create_publisher(String, _topic(node, "image_frame"), _LATCHED)
+    def __init__(self, node: Node, clouds: str = "correspondences") -> None:
+        self._targets = node.create_publisher(String, _topic(node, "target", clouds), _LATCHED)
+        self._frames = node.create_publisher(String, _topic(node, "image_frame", clouds), _LATCHED)
         self._frame: str | None = None
 
     def announce_target(self, target: Target) -> None:
@@ -100,13 +100,20 @@ class AnnotatedImages:
 class DecompEnd:
     """`on_new_target` is called when one target takes the place of another."""
 
-    def __init__(self, node: Node, on_new_target: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        node: Node,
+        on_new_target: Callable[[], object] = bool,
+        clouds: str = "correspondences",
+    ) -> None:
         self.target: Target | None = None
-        self.image_frame = self._target_text = ""
+        self.image_frame = self.target_text = ""
         self._node, self._on_new_target = node, on_new_target
-        self._overlays = node.create_publisher(String, _topic(node, "overlay"), 2)
-        node.create_subscription(String, _topic(node, "target"), self._on_target, _LATCHED)
-        node.create_subscription(String, _topic(node, "image_frame"), self._on_frame, _LATCHED)
+        self._source = _topic(node, "target", clouds)
+        self._overlays = node.create_publisher(String, _topic(node, "overlay", clouds), 2)
+        node.create_subscription(String, self._source, self._on_target, _LATCHED)
+        frames = _topic(node, "image_frame", clouds)
+        node.create_subscription(String, frames, self._on_frame, _LATCHED)
 
     def answer(self, stamp: int, overlay: Callable[[], Overlay]) -> None:
         if self._overlays.get_subscription_count():
@@ -116,15 +123,15 @@ class DecompEnd:
         self.image_frame = message.data
 
     def _on_target(self, message: String) -> None:
-        if message.data == self._target_text:
+        if message.data == self.target_text:
             return
-        source, had_one = _topic(self._node, "target"), self.target is not None
+        source, had_one = self._source, self.target is not None
         try:
             check_length(len(message.data), MAX_MARKUP_BYTES, source)
             self.target = parse_target(parse_json(message.data, source))
         except CameraDecompError as error:
             self._node.get_logger().warning(str(error), throttle_duration_sec=5)
             return
-        self._target_text = message.data
+        self.target_text = message.data
         if had_one:
             self._on_new_target()

@@ -4,7 +4,7 @@ import array
 
 import numpy as np
 from builtin_interfaces.msg import Time
-from geometry_msgs.msg import Point, Pose, PoseWithCovarianceStamped, Quaternion
+from geometry_msgs.msg import Point, Pose, PoseWithCovarianceStamped, Quaternion, TransformStamped
 from sensor_msgs.msg import CameraInfo, Image
 from std_msgs.msg import Header
 
@@ -21,9 +21,26 @@ def time_message(stamp_ns: int) -> Time:
 
 def pose_message(camera: Camera) -> Pose:
     """The optical frame in the world."""
-    x, y, z = camera.center.tolist()
-    qx, qy, qz, qw = quaternion_xyzw(camera.R.T)
+    return frame_pose(camera.R.T, camera.center)
+
+
+def frame_pose(R: Array, position: Array) -> Pose:
+    """`R` and `position` place a frame in its parent."""
+    x, y, z = position.tolist()
+    qx, qy, qz, qw = quaternion_xyzw(R)
     return Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))
+
+
+def fill_transform(
+    message: TransformStamped, stamp_ns: int, parent: str, child: str, R: Array, position: Array
+) -> TransformStamped:
+    """Into a message that can be used again, since building one costs more than the maths."""
+    message.header.stamp.sec, message.header.stamp.nanosec = divmod(stamp_ns, 10**9)
+    message.header.frame_id, message.child_frame_id = parent, child
+    shift, turn = message.transform.translation, message.transform.rotation
+    shift.x, shift.y, shift.z = position.tolist()
+    turn.x, turn.y, turn.z, turn.w = quaternion_xyzw(R)
+    return message
 
 
 def pose_with_covariance(

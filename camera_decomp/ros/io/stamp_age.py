@@ -33,7 +33,8 @@ class StampAges:
     def age_s(self) -> float:
         return self._recent[-1][1] if self._recent else math.nan
 
-    def verdict(self, max_age_s: float) -> Verdict | None:
+    def verdict(self, max_age_s: float | None) -> Verdict | None:
+        """With no `max_age_s`, only another clock is a fault."""
         recent = self._recent
         if len(recent) < _FEWEST or recent[-1][0] - recent[0][0] < PERSISTENT_S:
             return None
@@ -48,6 +49,8 @@ class StampAges:
                 "and the driver's time source",
                 "stamps_on_another_clock",
             )
+        if max_age_s is None:
+            return None
         if least_s > max_age_s:
             return Verdict(
                 Level.WARN,

@@ -1,7 +1,7 @@
 """Statuses on /diagnostics: once a second, and at once when something goes wrong."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
@@ -36,6 +36,9 @@ class Diagnostics:
 
     def __getitem__(self, name: str) -> Status:
         return self._statuses[name]
+
+    def add(self, names: Iterable[str]) -> None:
+        self._statuses |= {name: Status() for name in names if name not in self._statuses}
 
     def all_stale(self, message: str, code: str) -> None:
         for status in self._statuses.values():

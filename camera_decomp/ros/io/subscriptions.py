@@ -99,12 +99,16 @@ class InputHealth:
     def warn(self, message: str, code: str) -> None:
         self._status.note(Verdict(Level.WARN, message, code))
 
+    def stamp_jumped_back(self) -> None:
+        message = "the stamp jumped backwards, as when a bag loops: carrying on from it"
+        self.warn(message, "stamp_jumped_back")
+
     def stamped(self, stamp_ns: int) -> None:
         now_ns = self._node.get_clock().now().nanoseconds
         self._ages.record(stamp_ns / 1e9, now_ns / 1e9, time.monotonic())
         self._values["stamp_age_s"] = round(self._ages.age_s, 3)
 
-    def judge_stamps(self, max_age_s: float) -> None:
+    def judge_stamps(self, max_age_s: float | None) -> None:
         fault = self._ages.verdict(max_age_s)
         # A bag's stamps are as they were recorded, which nobody can mend now.
         played = fault and any("rosbag2_player" in name for name in self._node.get_node_names())

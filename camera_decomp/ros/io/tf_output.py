@@ -14,10 +14,11 @@ from tf2_msgs.msg import TFMessage
 
 from ...geometry.arrays import Array
 from ...geometry.camera import Camera
-from ...geometry.rotations import quaternion_xyzw, rotation_from_xyzw
+from ...geometry.rotations import rotation_from_xyzw
 from ...pipeline.message_readers import frame_name
+from ...tracking.health import Verdict
 from .covariances import carried, in_terms_of
-from .message_builders import pose_with_covariance, time_message
+from .message_builders import fill_transform, pose_with_covariance, time_message
 from .parameter_server import Settings
 from .status_publisher import steady_timer
 from .tf_watch import ParentWatch
@@ -49,7 +50,7 @@ class TfOutput:
             self._send = lambda transform: publisher.publish(TFMessage(transforms=[transform]))
         else:
             self._send = tf2_ros.TransformBroadcaster(node).sendTransform
-        self._transform = TransformStamped()  # reused: building one costs more than the maths
+        self._transform = TransformStamped()
         self._child_poses = node.create_publisher(PoseWithCovarianceStamped, "~/child_pose", 10)
         self._watch: ParentWatch | None = None
         self._child = ""
@@ -72,9 +73,12 @@ class TfOutput:
         self._watch = self._listener = None
         self._waiting.clear()
 
-    def tick(self) -> None:
-        if self._watch is not None:
-            self._watch.tick()
+    def tick(self) -> Verdict | None:
+        """Returns the warning, if another node publishes the same link."""
+        if self._watch is None:
+            return None
+        self._watch.tick()
+        return self._watch.rivalry()
 
     def rewind(self) -> None:
         """After time has run backwards, tf2 would refuse all new data as too old."""
@@ -145,13 +149,10 @@ class TfOutput:
             )
             self._complain(f"{child} already has another parent, {other}: {cure}")
         else:
-            message = self._transform
-            message.header.stamp.sec, message.header.stamp.nanosec = divmod(pose.stamp_ns, 10**9)
-            message.header.frame_id, message.child_frame_id = parent, child
-            shift, turn = message.transform.translation, message.transform.rotation
-            shift.x, shift.y, shift.z = position.tolist()
-            turn.x, turn.y, turn.z, turn.w = quaternion_xyzw(R)
+            message = fill_transform(self._transform, pose.stamp_ns, parent, child, R, position)
             self._send(message)
+            if self._watch:
+                self._watch.sent(message)
 
 
 def _child_pose(

@@ -65,7 +65,8 @@ class DecompNode(ManagedNode):
 
     def tick(self) -> None:
         super().tick()
-        self._tf.tick()
+        if rivalry := self._tf.tick():
+            self.diagnostics["pose"].note(rivalry, size=-1)
         self.health.judge_stamps(self.settings["max_stamp_age_s"])
 
     def _stamp_of(self, message: CameraInfo | PointCloud2) -> int:
@@ -124,8 +125,7 @@ class DecompNode(ManagedNode):
         seen: Correspondences | None = None,
     ) -> None:
         if self._stamps.accept(stamp):
-            message = "the stamp jumped backwards, as when a bag loops: carrying on from it"
-            self.health.warn(message, "stamp_jumped_back")
+            self.health.stamp_jumped_back()
             self._tf.rewind()
             self._outputs.clear_trail()
         if stamp == 0:
@@ -184,7 +184,7 @@ class DecompNode(ManagedNode):
 
     def _save_calibration(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
         def write(path: Path) -> None:
-            calibration = replace(self._pipeline.tracker.calibration(), name=self._file_name)
+            calibration = replace(self._pipeline.tracker.calibration(), name=self.file_name)
             path.parent.mkdir(parents=True, exist_ok=True)
             save_calibration(path, calibration)
 
@@ -201,7 +201,7 @@ class DecompNode(ManagedNode):
     def _save(
         self, write: Callable[[Path], None], given: str, folder: str, response: Trigger.Response
     ) -> Trigger.Response:
-        default = Path(os.environ.get("ROS_HOME") or "~/.ros", folder, f"{self._file_name}.yaml")
+        default = Path(os.environ.get("ROS_HOME") or "~/.ros", folder, f"{self.file_name}.yaml")
         path = Path(given or default).expanduser()
         try:
             write(path)
@@ -209,10 +209,6 @@ class DecompNode(ManagedNode):
         except (CameraDecompError, OSError) as error:
             response.success, response.message = False, str(error)
         return response
-
-    @property
-    def _file_name(self) -> str:
-        return f"{self.get_namespace()}/{self.get_name()}".lstrip("/").replace("/", "_")
 
 
 def _lens_of(estimate: Estimate, image_size: tuple[int, int]) -> Calibration:

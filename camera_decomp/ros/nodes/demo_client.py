@@ -108,10 +108,10 @@ class DemoClient(Node):
 
 
 @contextmanager
-def listening(namespace: str) -> Iterator[DemoClient]:
+def listening(namespace: str, kind: type = DemoClient) -> Iterator[Any]:
     rclpy.init(args=[], signal_handler_options=SignalHandlerOptions.NO)
     try:
-        client, executor = DemoClient(namespace), SingleThreadedExecutor()
+        client, executor = kind(namespace), SingleThreadedExecutor()
         executor.add_node(client)
         yield client
     finally:

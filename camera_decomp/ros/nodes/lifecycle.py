@@ -1,4 +1,4 @@
-"""The lifecycle that decomp_node and detector_node share."""
+"""The lifecycle that decomp_node, detector_node and localizer_node share."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -36,6 +36,11 @@ class ManagedNode(LifecycleNode):
         """
         options.setdefault("event_callbacks", PublisherEventCallbacks(use_default_callbacks=False))
         return super().create_publisher(*args, **options)
+
+    @property
+    def file_name(self) -> str:
+        """For what the node saves, where no path is given."""
+        return f"{self.get_namespace()}/{self.get_name()}".lstrip("/").replace("/", "_")
 
     def prepare(self) -> None:
         """Build what the settings describe. Raises CameraDecompError if they cannot be used."""

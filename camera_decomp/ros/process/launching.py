@@ -1,14 +1,15 @@
-"""What the three launch files share."""
+"""What the launch files share."""
 
 import atexit
 import os
+import posixpath
 import shutil
 import sys
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 from ament_index_python.packages import get_package_share_directory
@@ -28,6 +29,18 @@ _COMMON = {
 }
 _DISPLAYS = ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM")
 _SIM_TIME = Parameter("use_sim_time", False, "")
+
+
+class View(NamedTuple):
+    """rviz's file. Its fixed frame is the first of the `nodes`' world_frame, or else `frame`."""
+
+    config: str
+    nodes: tuple[str, ...]
+    frame: str
+
+
+CAMERA_VIEW = View("camera_decomp.rviz", ("camera_decomp", "detector", "sim_camera"), "world")
+ROBOT_VIEW = View("robot.rviz", ("localizer",), "map")
 
 
 @cache
@@ -63,6 +76,12 @@ class Launch:
         value = self.arguments.get(name) or self.from_file(node, name)
         return "" if value is None else str(value)
 
+    def value(self, table: Sequence[Parameter], node: str, name: str) -> Any:
+        """What a parameter will be: from its argument, else params_file, else its default."""
+        parameter = next(parameter for parameter in table if parameter.name == name)
+        stated = self.given(table, name).get(name, self.from_file(node, name))
+        return parameter.default if stated is None else parameter.checked(stated)
+
     def _files_yielding_to(self, given: Mapping[str, Any]) -> list[str]:
         if self._file is None:
             return []
@@ -82,9 +101,11 @@ class Launch:
         given: Mapping[str, Any],
         defaults: Mapping[str, Any] | None = None,
         package: str = "camera_decomp",
+        under: str = "",
         **options: Any,
     ) -> Node:
-        """`defaults` yield to params_file, and that to `given`."""
+        """`defaults` yield to params_file, and that to `given`. `under` is a further namespace."""
+        namespace = posixpath.join(self.arguments["namespace"], under) if under else None
         given = {**given, **self.given([_SIM_TIME], "use_sim_time")}
         typed = {
             key: value if isinstance(value, list) else ParameterValue(value, value_type=type(value))
@@ -98,7 +119,7 @@ class Launch:
             package=package,
             executable=executable,
             name=name,
-            namespace=self.arguments["namespace"] or None,
+            namespace=namespace or self.arguments["namespace"] or None,
             ros_arguments=rules or None,
             parameters=[*self._files_yielding_to(given), *([typed] if typed else [])],
             output="screen",
@@ -112,7 +133,10 @@ def describe(table: Sequence[Parameter], *names: str) -> dict[str, tuple[str, st
 
 
 def launch_description(
-    arguments: Mapping[str, tuple[str, str]], nodes: Callable[[Launch], list[Node]], rviz: bool
+    arguments: Mapping[str, tuple[str, str]],
+    nodes: Callable[[Launch], list[Node]],
+    rviz: bool,
+    view: View = CAMERA_VIEW,
 ) -> LaunchDescription:
     """`arguments` maps each name to its default and its description."""
     arguments = {
@@ -125,7 +149,7 @@ def launch_description(
         launch = Launch({name: context.launch_configurations[name] for name in arguments})
         actions = nodes(launch)
         if launch.given([Parameter("rviz", False, "")], "rviz").get("rviz"):
-            actions += _rviz(launch)
+            actions += _rviz(launch, view)
         return actions
 
     declarations = [
@@ -136,17 +160,16 @@ def launch_description(
     return LaunchDescription([GroupAction([*declarations, OpaqueFunction(function=build)])])
 
 
-def _rviz(launch: Launch) -> list[Any]:
+def _rviz(launch: Launch, view: View) -> list[Any]:
     try:
         get_package_share_directory("rviz2")
     except KeyError:
         return [LogInfo(msg="rviz2 is not installed, so the nodes run without it.")]
     if sys.platform == "linux" and not any(map(os.environ.get, _DISPLAYS)):
         return [LogInfo(msg="There is no display, so the nodes run without rviz2.")]
-    sources = ("camera_decomp", "detector", "sim_camera")
-    frames = (frame_name(launch.setting(node, "world_frame")) for node in sources)
-    fixed_frame = next(filter(None, frames), "world")
-    config = Path(get_package_share_directory("camera_decomp"), "config", "camera_decomp.rviz")
+    frames = (frame_name(launch.setting(node, "world_frame")) for node in view.nodes)
+    fixed_frame = next(filter(None, frames), view.frame)
+    config = Path(get_package_share_directory("camera_decomp"), "config", view.config)
     return [
         launch.node(
             "rviz2", "rviz", {}, package="rviz2", arguments=["-d", str(config), "-f", fixed_frame]

@@ -1,0 +1,198 @@
+"""camera-decomp localize: localizer_node's poses from a robot's bag, without ROS."""
+
+import argparse
+import math
+import sys
+from contextlib import ExitStack, closing
+from itertools import combinations
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from tqdm import tqdm
+
+from ..formats.bags import is_bag, open_bag
+from ..formats.files import replacing
+from ..formats.results import CsvWriter, JsonWriter, Record, TumWriter, Writer
+from ..formats.rig import load_rig, save_rig
+from ..geometry.errors import MalformedInputError
+from ..geometry.rotations import rotation_from_xyzw
+from ..localization.results import RobotPose
+from ..pipeline.replay import Replay
+from ..pipeline.robot import Frames
+from ..pipeline.target_loader import load_target
+from ..tracking.health import Level
+from . import plots
+from .common import add_plot_option, add_table_options, note, output_path, positive, printable
+
+_EVERY_S = 1.0  # of the bag's time, between printed lines and between looks at the statuses
+
+
+def register(subparsers: Any) -> None:
+    parser = subparsers.add_parser("localize", help="a robot's poses on a map of tags, from a bag")
+    add = parser.add_argument
+    add("bag", metavar="BAG", type=Path)
+    add("--target", metavar="FILE", help="the map; correspondences need none")
+    add(
+        "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
+    )
+    add("--tag-family", default="", help="such as 36h11, if the target file states none")
+    add("--tag-size", type=positive, default=0.0, metavar="METRES", help="likewise")
+    add(
+        "--camera",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="NAME",
+        help="a camera's namespace or topic (default: all)",
+    )
+    add("--rectified", action="store_true", help="the images are rectified: use P and R")
+    for name, default in Frames()._asdict().items():
+        add(f"--{name}-frame", default=default, metavar="NAME", help="default: %(default)s")
+    add("--rig", metavar="FILE", help="start from what was learned before")
+    add("--save-rig", type=output_path, metavar="FILE", help="write what was learned")
+    add_table_options(parser)
+    add_plot_option(parser, "the map, the path, the odometry alone and the sigma")
+    parser.set_defaults(run=run, usage_error=parser.error)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    path = arguments.bag.expanduser()
+    if not (path.exists() and is_bag(path)):
+        raise MalformedInputError(f"{path}: there is no bag there: check the path")
+    _check_outputs(arguments, path)
+    target = None
+    if arguments.target:
+        sizes = arguments.target_scale, arguments.tag_family, arguments.tag_size
+        target = load_target(arguments.target, *sizes)
+    rig = load_rig(arguments.rig) if arguments.rig else None
+    frames = Frames(arguments.world_frame, arguments.odom_frame, arguments.base_frame)
+    with ExitStack() as stack:
+        bag = stack.enter_context(open_bag(path))
+        replay = Replay(bag, target, arguments.camera, frames, rig, arguments.rectified, _remark)
+        note("cameras: " + ", ".join(f"{c.name} ({c.topic})" for c in replay.cameras))
+        writers = [stack.enter_context(closing(writer)) for writer in _writers(arguments, stack)]
+        bar = stack.enter_context(tqdm(total=replay.message_count, disable=None, leave=False))
+        summary = _Summary(replay)
+        for pose in replay.poses(bar.update):
+            summary.add(pose)
+            for writer in writers:
+                writer.write(_record(pose))
+        bar.close()
+        summary.say()
+        if not summary.poses:  # inside the stack, so that existing output files are kept
+            raise MalformedInputError(f"{path}: the robot was never located: {summary.cause}")
+    if arguments.plot:
+        plots.drive(arguments.plot, summary.trace, replay.pipeline.target)
+    if arguments.save_rig:
+        save_rig(arguments.save_rig, replay.pipeline.localizer.rig())
+    return 0
+
+
+def _remark(sentence: str) -> None:
+    note(f"note: {sentence}")
+
+
+def _check_outputs(arguments: argparse.Namespace, bag: Path) -> None:
+    def same(one: Path, other: Path) -> bool:
+        both_exist = one.exists() and other.exists()
+        return one.samefile(other) if both_exist else one.resolve() == other.resolve()
+
+    if arguments.json + (arguments.csv == "-") + (arguments.tum == "-") > 1:
+        arguments.usage_error(
+            "only one of --json, --csv and --tum can print: give the others a FILE"
+        )
+    if arguments.save_rig == "-":
+        arguments.usage_error("--save-rig cannot print: give it a FILE")
+    given = arguments.csv, arguments.tum, arguments.plot, arguments.save_rig
+    outputs = [Path(name).expanduser() for name in given if name and name != "-"]
+    folder = bag if bag.is_dir() else bag.parent
+    inputs = [Path(name).expanduser() for name in (arguments.target, arguments.rig) if name]
+    inputs += [bag, *folder.glob("metadata.yaml")]
+    for output in outputs:
+        if any(same(output, source) for source in inputs) or (output.is_file() and is_bag(output)):
+            arguments.usage_error(f"{output} is an input, or a bag: name another file to write")
+    for one, other in combinations(outputs, 2):
+        if same(one, other):
+            arguments.usage_error(f"{one} is given for two outputs: give each its own file")
+
+
+def _writers(arguments: argparse.Namespace, stack: ExitStack) -> list[Writer]:
+    writers: list[Writer] = [
+        kind(sys.stdout if path == "-" else stack.enter_context(replacing(path)))
+        for kind, path in ((CsvWriter, arguments.csv), (TumWriter, arguments.tum))
+        if path
+    ]
+    if "-" not in (arguments.csv, arguments.tum):
+        writers.append(JsonWriter(sys.stdout) if arguments.json else _LineWriter(sys.stdout))
+    return writers
+
+
+def _record(pose: RobotPose) -> Record:
+    return {
+        "stamp": pose.stamp,
+        "center": None if pose.center is None else pose.center.tolist(),
+        "quaternion_xyzw": None if pose.center is None else list(pose.quaternion_xyzw or ()),
+        "covariance": pose.covariance,
+        "reason": pose.reason,
+    }
+
+
+class _Summary:
+    """Counts the poses, keeps a trace of them, and notes when each fault was first reported."""
+
+    def __init__(self, replay: Replay) -> None:
+        self._replay, self.trace = replay, plots.DriveTrace()
+        self.rows = self.poses = 0
+        self._first_s, self._looked_s = math.nan, -math.inf
+        self._faults: dict[tuple[str, str], str] = {}
+
+    def add(self, pose: RobotPose) -> None:
+        stamp_s = pose.stamp or 0.0
+        self._first_s = self._first_s if self.rows else stamp_s
+        self.rows, self.poses = self.rows + 1, self.poses + (pose.center is not None)
+        if pose.center is not None and pose.covariance is not None and pose.map_from_odom:
+            self.trace.add(stamp_s, pose.center, pose.covariance, pose.map_from_odom)
+        if self.poses and abs(stamp_s - self._looked_s) >= _EVERY_S:
+            self._looked_s = stamp_s
+            for name, ((level, message, code), _) in self._replay.pipeline.statuses().items():
+                if level is not Level.OK:
+                    line = f"at {stamp_s - self._first_s:.0f} s, {name}: {message}"
+                    self._faults.setdefault((name, code), line)
+
+    def say(self) -> None:
+        replay = self._replay
+        note(f"{self.poses} of {self.rows} odometry transforms have a pose")
+        for topic, count in replay.dropped.items():
+            note(f"warning: dropped {count} on {topic}, the last since {replay.last_drop[topic]}")
+        for line in self._faults.values():
+            note(f"warning: {line}")
+        for name, (verdict, _) in replay.pipeline.statuses().items():
+            note(f"  {verdict.level.name:6}{name}: {verdict.message}")
+
+    @property
+    def cause(self) -> str:
+        """The fault that is nearest to the source."""
+        statuses = self._replay.pipeline.statuses()
+        order = ["odometry", *(f"camera {camera.name}" for camera in self._replay.cameras)]
+        errors = (s.message for s in (statuses[n].verdict for n in order) if s.level is Level.ERROR)
+        return next(errors, self._replay.why_lost or statuses["pose"].verdict.message)
+
+
+class _LineWriter:
+    def __init__(self, file: IO[str]) -> None:
+        self._file, self._last_s = file, -math.inf
+
+    def write(self, record: Record) -> None:
+        if abs(record["stamp"] - self._last_s) < _EVERY_S:
+            return
+        self._last_s, text = record["stamp"], f"no pose: {record['reason']}"
+        if record["center"] is not None:
+            forward = rotation_from_xyzw(record["quaternion_xyzw"])[:, 0]
+            text = "center " + " ".join(f"{value:.3f}" for value in record["center"])
+            text += f" +- {math.sqrt(np.trace(record['covariance'][:3, :3])):.3f}"
+            text += f"  yaw {math.degrees(math.atan2(forward[1], forward[0])):.1f} deg"
+        tqdm.write(printable(f"{record['stamp']:.2f}: {text}"), self._file)
+
+    def close(self) -> None:
+        pass

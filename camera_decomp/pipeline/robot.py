@@ -1,0 +1,220 @@
+"""What localizer_node does with its messages. Needs no ROS, so a bag gives the very same poses."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..formats.rig import Rig
+from ..geometry.arrays import Array
+from ..geometry.calibration import Calibration
+from ..geometry.errors import CameraDecompError, MalformedInputError
+from ..geometry.rotations import quaternion_xyzw
+from ..localization.localizer import Localizer
+from ..localization.results import Status
+from ..tracking.health import Level, Verdict
+from ..vision.target import Target
+from .clouds import Correspondences
+from .message_readers import camera_frame, frame_name, read_camera_info, stamp_ns
+from .transforms import REWIND_NS, NoTransformError, TransformTree, as_matrix, inverse, pose_numbers
+
+# REP 103's turn from a camera's body frame to its optical one. URDFs round its angles, to 1.57.
+_BODY_FROM_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
+_ROUNDING_RAD = 0.02
+
+
+class Frames(NamedTuple):
+    world: str = "map"
+    odom: str = "odom"
+    base: str = "base_link"
+
+
+class UnusableCameraError(CameraDecompError):
+    """A camera's corners cannot be used. `code` is for its status."""
+
+    def __init__(self, message: str, code: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+@dataclass
+class _Camera:
+    default_frame: str
+    info: Calibration | None = None
+    info_frame: str = ""
+    map_text: str = ""
+    fault: Verdict | None = None
+
+
+def camera_name(namespace: str) -> str:
+    """What the rig and the statuses call the camera whose topics are in this namespace."""
+    return namespace.strip("/") or "camera"
+
+
+class RobotPipeline:
+    """A Localizer, fed with TF's odometry and mounts, and each camera's corners and CameraInfo.
+
+    Args:
+        cameras: each camera's name, and the frame to assume if no message states one.
+        rectified: the pixels are from rectified images, so CameraInfo's P describes them.
+
+    `odometry_ns` is the latest odometry's stamp, and `rewinds` counts the times that it went back.
+    """
+
+    def __init__(self, cameras: dict[str, str], frames: Frames, rectified: bool = False) -> None:
+        self.frames = Frames(*map(frame_name, frames))
+        if len(set(self.frames) - {""}) < 3:
+            raise MalformedInputError(
+                f"the world, odom and base frames are {self.frames[:]}: give each its own name"
+            )
+        self._cameras = {name: _Camera(frame) for name, frame in cameras.items()}
+        self._rectified, self._tree = rectified, TransformTree()
+        self.target: Target | None = None
+        self._map_text = ""
+        self.odometry_ns: int | None = None
+        self.rewinds = 0
+        self.start(None)
+
+    def start(self, rig: Rig | None) -> None:
+        """Forget all that was learned. TF is kept, since /tf_static comes only once."""
+        self.localizer, self._rig = Localizer(list(self._cameras), rig), rig
+
+    def take_target(self, name: str, target: Target, text: str) -> None:
+        """The map that a camera's points come from; two with the same `text` are the same.
+
+        The first camera's is the robot's, and another in its place starts the Localizer afresh.
+        """
+        self._cameras[name].map_text = text
+        first = next(n for n, camera in self._cameras.items() if camera.map_text)
+        if name == first and text != self._map_text:
+            if self._map_text:
+                self.start(self._rig)
+            self.target, self._map_text = target, text
+            self.localizer.part_names = target.part_names
+
+    def take_transform(self, transform: Any, static: bool) -> bool:
+        """Returns whether the odometry has moved on, so that there is a new pose."""
+        link = frame_name(transform.header.frame_id), frame_name(transform.child_frame_id)
+        if link == self.frames[:2]:
+            return False  # a localiser's answer, and no input
+        self._tree.add(transform, static)
+        try:
+            span = self._tree.span_ns(self.frames.odom, self.frames.base)
+        except NoTransformError:
+            return False
+        last = self.odometry_ns
+        if span is None or (last is not None and last - REWIND_NS <= span[1] <= last):
+            return False
+        self.localizer.add_odometry(span[1] / 1e9, *_halves(self._odometry(span[1])))
+        self.rewinds += last is not None and span[1] < last
+        self.odometry_ns = span[1]
+        return True
+
+    def take_info(self, name: str, message: Any) -> None:
+        camera = self._cameras[name]
+        camera.info, camera.info_frame = read_camera_info(message), message.header.frame_id
+
+    def take_corners(self, name: str, stamp: int, seen: Correspondences, image_frame: str) -> None:
+        """Empty frames too, which tell a camera that sees no tag from one that is silent."""
+        camera = self._cameras[name]
+        camera.fault = None
+        try:
+            if camera.map_text not in ("", self._map_text):
+                raise UnusableCameraError(
+                    "its detector has another map than the first camera's: "
+                    "give every detector the same target",
+                    "another_map",
+                )
+            mount = self._mount(camera, stamp, image_frame)
+        except UnusableCameraError as error:
+            camera.fault = Verdict(Level.ERROR, str(error), error.code)
+            raise
+        if camera.info is not None:  # cheap while it is unchanged
+            self.localizer.set_calibration(name, camera.info, self._rectified)
+        self.localizer.set_mount(name, *_halves(mount))
+        self.localizer.add_corners(name, stamp / 1e9, *seen)
+
+    def take_initial_pose(self, message: Any) -> None:
+        """Of a PoseWithCovarianceStamped. As in AMCL, the odometry since its stamp is added."""
+        frame, world = frame_name(message.header.frame_id), self.frames.world
+        if frame != world:
+            raise MalformedInputError(
+                f"the initial pose is in the frame {frame!r}: give it in {world}, "
+                "which in rviz is the fixed frame"
+            )
+        given, stamp = message.pose.pose, stamp_ns(message.header)
+        pose = as_matrix(pose_numbers(given.position, given.orientation, "the initial pose"))
+        if self.odometry_ns is not None:
+            span = self._tree.span_ns(self.frames.odom, self.frames.base)
+            if stamp and span and span[0] <= stamp < span[1]:
+                pose = pose @ inverse(self._odometry(stamp)) @ self._odometry(span[1])
+        covariance = np.reshape(message.pose.covariance, (6, 6))
+        self.localizer.set_initial_pose(*_halves(pose), covariance)
+
+    def statuses(self, now_s: float | None = None) -> dict[str, Status]:
+        """The Localizer's, but for the faults that keep messages from reaching it."""
+        statuses = dict(self.localizer.statuses(now_s))
+        faults = {f"camera {name}": camera.fault for name, camera in self._cameras.items()}
+        for name, fault in {**faults, "odometry": self._odometry_fault()}.items():
+            if fault is not None:
+                statuses[name] = Status(fault, statuses[name].values)
+        return statuses
+
+    def _odometry(self, stamp: int) -> Array:
+        return self._tree.lookup(self.frames.odom, self.frames.base, stamp)
+
+    def _odometry_fault(self) -> Verdict | None:
+        _, odom, base = self.frames
+        if refused := self._tree.refusal(odom, base):
+            return Verdict(Level.ERROR, refused, "bad_transform")
+        try:
+            if self._tree.span_ns(odom, base) is not None:
+                return None
+            why = f"{odom} -> {base} is static"
+        except NoTransformError as error:
+            why = str(error)
+        message = (
+            f"there is no odometry on /tf, since {why}: have the base's driver or a filter "
+            f"publish {odom} -> {base}, or name the odom and base frames that it uses"
+        )
+        return Verdict(Level.ERROR, message, "no_odometry")
+
+    def _mount(self, camera: _Camera, stamp: int, image_frame: str) -> Array:
+        if not stamp:
+            raise UnusableCameraError(
+                "the stamp is zero, so the picture cannot be matched with the odometry: "
+                "stamp each frame with its capture time",
+                "stamp_zero",
+            )
+        frame: str | None = frame_name(image_frame)
+        if camera.info is not None:
+            frame = camera_frame(camera.info, camera.info_frame, image_frame)
+            if frame is None:
+                raise UnusableCameraError(
+                    "CameraInfo's Tx marks a stereo pair's second camera, but its frame may be "
+                    "the first's: give its images an optical frame of their own",
+                    "stereo_frame_unknown",
+                )
+        frame, base = frame or frame_name(image_frame) or camera.default_frame, self.frames.base
+        if refused := self._tree.refusal(base, frame):
+            raise UnusableCameraError(refused, "bad_transform")
+        try:
+            mount = self._tree.lookup(base, frame, stamp)
+        except NoTransformError as error:
+            raise UnusableCameraError(
+                f"the camera's mount is unknown, since {error}: publish {base} -> {frame} from "
+                "the URDF or a static_transform_publisher, or correct the driver's frame_id",
+                "frame_not_in_tf",
+            ) from None
+        for child, link in self._tree.static_children(frame).items():
+            if np.abs(link[:3, :3] - _BODY_FROM_OPTICAL).max() < _ROUNDING_RAD:
+                raise UnusableCameraError(
+                    f"{frame} is the camera's body frame, and not the optical one: "
+                    f"set the driver's frame_id to {child}",
+                    "frame_not_optical",
+                )
+        return mount
+
+
+def _halves(matrix: Array) -> tuple[Array, tuple[float, ...]]:
+    return matrix[:3, 3], quaternion_xyzw(matrix[:3, :3])

@@ -1,0 +1,34 @@
+"""localizer_node, and a detector for each of a robot's cameras."""
+
+from camera_decomp.ros.parameter_tables import DETECTOR
+from camera_decomp.ros.process.launching import ROBOT_VIEW, describe, launch_description
+from camera_decomp.ros.robot_parameters import LOCALIZER
+
+FRAMES = ("world_frame", "odom_frame", "base_frame")
+POSE = ("cameras", *FRAMES, "transform_tolerance", "rig_file", "rectified", "autostart")
+TAGS = ("source", "target", "target_scale", "tag_family", "tag_size")
+
+
+def nodes(launch):
+    localizer, detector = launch.given(LOCALIZER, *POSE), launch.given(DETECTOR, *TAGS)
+    if not launch.setting("detector", "target"):
+        raise ValueError("a robot needs a map of its tags: give target:=FILE")
+    detector["world_frame"] = launch.setting("localizer", "world_frame") or "map"
+    remappings = [("image_raw", launch.arguments["image_topic"])]
+    return [
+        launch.node("localizer_node", "localizer", localizer),
+        *(
+            launch.node("detector_node", "detector", detector, under=camera, remappings=remappings)
+            for camera in launch.value(LOCALIZER, "localizer", "cameras")
+        ),
+    ]
+
+
+def generate_launch_description():
+    arguments = {
+        **describe(LOCALIZER, *POSE),
+        **describe(DETECTOR, *TAGS),
+        "target": ("", "The map of the tags."),
+        "image_topic": ("image_raw", "Each camera's images, within its namespace."),
+    }
+    return launch_description(arguments, nodes, rviz=False, view=ROBOT_VIEW)

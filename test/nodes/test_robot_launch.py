@@ -1,0 +1,94 @@
+"""The robot's launch files under the real `ros2 launch`, looked up through a real tf2 buffer."""
+
+import math
+import sys
+
+import pytest
+from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
+from harness import OK, position
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState, GetState
+from manual import blocks, section
+from rclpy.time import Time
+from test_launch import launch
+
+from camera_decomp.pipeline.message_readers import stamp_ns
+from camera_decomp.pipeline.target_loader import save_target
+from camera_decomp.sim.filming import hall_map
+
+pytestmark = pytest.mark.usefixtures("launch_tools")
+tf2_ros = pytest.importorskip("tf2_ros", reason="tf2_ros is not installed")
+
+
+def test_tf2_answers_at_the_present_time_on_every_try_after_the_first_fix(ros):
+    """In Nav2's place, by the recipe. Half way, the cameras go dark."""
+    save_target(ros.folder / "tags.yaml", hall_map(0))
+    recipe = blocks(section("recipes", "In place of AMCL, under Nav2"), "xml")[0]
+    (ros.folder / "recipe.launch.xml").write_text(recipe)
+    listener = tf2_ros.TransformListener(tf2_ros.Buffer(), ros.node)
+    buffer, clock = listener.buffer, ros.node.get_clock()
+    truths = ros.collect(PoseStamped, "/sim_robot/true_pose")
+    poses = ros.collect(PoseWithCovarianceStamped, "/localizer/pose")
+    ros.run(["ros2", "launch", "--noninteractive", "recipe.launch.xml"])
+    names = {f"{node}: input" for node in ("localizer", "front/detector", "rear/detector")}
+    ros.until(lambda: names <= {status.name for status in ros.statuses})
+    # What the simple commander waits for.
+    assert ros.call(GetState, "/localizer/get_state").current_state.label == "active"
+    ros.run([sys.executable, "-m", "camera_decomp.ros.entry", "sim_robot_node"])
+
+    def look_up(tries):
+        for _ in range(tries):
+            now = clock.now()
+            buffer.lookup_transform("map", "base_link", Time())  # the latest, as Nav2 asks
+            buffer.lookup_transform("map", "odom", now)  # with no wait
+            # Only the odometry, which nobody post-dates, is waited for.
+            ros.until(lambda now=now: buffer.can_transform("odom", "base_link", now))
+            found = buffer.lookup_transform("map", "base_link", now)
+        return found
+
+    ros.until(lambda: buffer.can_transform("map", "base_link", Time()))
+    look_up(400)
+    for camera in ("front", "rear"):
+        stop = Transition(id=Transition.TRANSITION_DEACTIVATE)
+        assert ros.call(ChangeState, f"/{camera}/detector/change_state", transition=stop).success
+    found = look_up(200)
+    truth = min(
+        truths, key=lambda t: abs(stamp_ns(t.header) - stamp_ns(found.header))
+    ).pose.position
+    sigma = math.sqrt(poses[-1].pose.covariance[0] + poses[-1].pose.covariance[7])
+    assert math.dist(position(found)[:2], (truth.x, truth.y)) < 0.05 + 5 * sigma
+    listener.unregister()
+
+
+@pytest.mark.parametrize("arguments", [{}, {"output": "correspondences", "cameras": "front"}])
+def test_sim_robot(ros, arguments):
+    launch(ros, "sim_robot", **arguments)
+    ros.until(lambda: sum(link.child_frame_id == "odom" for link in ros.transforms) > 20)
+    ros.status("localizer: odometry", OK)
+
+
+def test_apriltag_ros_detections(ros):
+    messages = pytest.importorskip("apriltag_msgs.msg")
+    say = pytest.importorskip("robot_messages")
+    from test_localizer_node import Robot
+
+    save_target(ros.folder / "tags.yaml", hall_map(0))
+    launch(ros, "robot", cameras="front", target="tags.yaml", source="tags", world_frame="hall")
+    robot = Robot(ros, ("front",), start=False)
+    topic = "/front/detections"
+    robot.publishers[topic] = ros.publisher(messages.AprilTagDetectionArray, topic[1:])
+    robot.send(say.mounts(robot.drive))
+    ros.status("front/detector: input"), ros.status("localizer: input")
+
+    def step():
+        robot.step(cameras=())
+        robot.send(
+            say.info(robot.drive, "front"), say.detections(robot.drive, "front", robot.time_s)
+        )
+
+    assert robot.more_corrections(10, step)[-1].header.frame_id == "hall"
+
+
+def test_a_robot_needs_a_map(ros):
+    process = launch(ros, "robot", cameras="front")
+    assert process.wait(60) != 0 and "give target:=FILE" in ros.log(process)
