@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .geometry.decomposition import decompose, decompose_many
     from .geometry.errors import CameraDecompError
     from .geometry.resection import resect
+    from .localization.localizer import Localizer
     from .pipeline.target_loader import load_target
     from .ros.io.cloud_builder import correspondence_cloud
     from .tracking.tracker import Tracker
@@ -20,6 +21,7 @@ __all__ = [
     "Camera",
     "CameraDecompError",
     "Detector",
+    "Localizer",
     "Tracker",
     "correspondence_cloud",
     "decompose",
@@ -37,6 +39,7 @@ _HOMES = {
     "Camera": "geometry.camera",
     "CameraDecompError": "geometry.errors",
     "Detector": "vision.detector",
+    "Localizer": "localization.localizer",
     "Tracker": "tracking.tracker",
     "correspondence_cloud": "ros.io.cloud_builder",
     "decompose": "geometry.decomposition",

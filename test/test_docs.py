@@ -11,7 +11,7 @@ from scene import POINTS, simulator, write_video
 
 from camera_decomp.cli.main import main
 from camera_decomp.pipeline.target_loader import load_target
-from camera_decomp.ros import parameter_tables
+from camera_decomp.ros import parameter_tables, robot_parameters
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NODES = {
@@ -19,6 +19,8 @@ NODES = {
     "detector": ("detector_node", "usb_camera.yaml", parameter_tables.DETECTOR),
     "usb_camera": ("usb_camera_node", "usb_camera.yaml", parameter_tables.USB_CAMERA),
     "sim_camera": ("sim_camera_node", "sim.yaml", parameter_tables.SIM_CAMERA),
+    "localizer": ("localizer_node", "robot.yaml", robot_parameters.LOCALIZER),
+    "sim_robot": ("sim_robot_node", "robot.yaml", robot_parameters.SIM_ROBOT),
 }
 
 
@@ -85,15 +87,19 @@ def test_the_commands_run(tmp_path, monkeypatch):
     commands = [
         shlex.split(line, comments=True)[1:] for line in lines if line.startswith("camera-decomp ")
     ]
-    # The demo and the field layout have tests of their own, since they need ROS and public data.
-    commands = [words for words in commands if words[0] != "demo" and "--tag-size" not in words]
+    # These have tests of their own, since they need ROS, a bag or public data.
+    apart = {"demo", "localize", "--tag-size"}
+    commands = [words for words in commands if apart.isdisjoint(words)]
     assert len(commands) > 6 and [words for words in commands if main(words)] == []
 
 
-def test_rviz_shows_the_topics_that_the_nodes_publish():
-    displays = config("camera_decomp.rviz")["Visualization Manager"]["Displays"]
+@pytest.mark.parametrize(
+    "file, extras", [("camera_decomp.rviz", {"PointCloud2", "Image"}), ("robot.rviz", set())]
+)
+def test_rviz_shows_the_topics_that_the_nodes_publish(file, extras):
+    displays = config(file)["Visualization Manager"]["Displays"]
     shown = {d["Class"].split("/")[1]: d.get("Topic", {}).get("Value") for d in displays}
-    assert shown.keys() >= {"TF", "MarkerArray", "Path", "PointCloud2", "Pose", "Image"}
+    assert shown.keys() >= {"TF", "MarkerArray", "Path", "Pose", *extras}
     for topic in filter(None, shown.values()):
         node, _, name = topic.rpartition("/")
         source = "".join(file.read_text() for file in (ROOT / "camera_decomp/ros").rglob("*.py"))

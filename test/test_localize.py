@@ -3,12 +3,14 @@
 import csv
 import json
 import math
+import shlex
 
 import cv2
 import numpy as np
 import pytest
 import yaml
 from camera_decomp.sim.robot import Drive
+from manual import blocks, section
 from numpy.testing import assert_allclose
 
 from camera_decomp import Detector, load_target
@@ -75,6 +77,13 @@ def test_detections_give_a_row_for_each_odometry_transform_and_every_file(drive,
     code, again, _ = localize(records, "--rig", "rig.yaml", "--camera", "front")
     assert code == 0 and again[-1] != last
     assert_honest(drive, again)
+
+
+def test_the_manuals_commands_run(drive, tmp_path):
+    records = say.preamble(drive) + say.journey(drive, 1, say.detections)
+    say.robot_bag(tmp_path, records).rename("drive")
+    lines = blocks(section("cli", "localize"), "sh")[0].splitlines()
+    assert [main(shlex.split(line)[1:]) for line in lines] == [0, 0]
 
 
 def test_images_give_the_poses_of_their_correspondences(localize, drive):

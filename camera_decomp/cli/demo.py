@@ -20,10 +20,10 @@ from ..ros.process.setup_wheels import ensure_ros
 from ..sim.camera import WEBCAM
 from ..tracking.health import Level
 from ..vision.capture import check_readable, device_path
-from . import plots
+from . import demo_robot, plots
 from .common import add_calibration_options, add_plot_option, add_target_options, note, positive
 
-_START_UP_S = 30.0
+_START_UP_S, _DURATION_S = 30.0, 10.0
 _LINE_EVERY_S = 0.5
 _BY_HAND = {"part_turn_deg": 1.0, "part_shift_m": 0.001, "part_bow_m": 0.0004, "tremor_deg": 0.03}
 
@@ -31,15 +31,25 @@ _BY_HAND = {"part_turn_deg": 1.0, "part_shift_m": 0.001, "part_bow_m": 0.0004, "
 def register(subparsers: Any) -> None:
     parser = subparsers.add_parser("demo", help="run the nodes on loopback and watch the pose")
     add = parser.add_argument
-    add("--duration", type=positive, default=10.0, metavar="SECONDS", help="default: %(default)g")
+    add(
+        "--duration",
+        type=positive,
+        metavar="SECONDS",
+        help=f"default: {_DURATION_S:g}, or {demo_robot.DURATION_S:g} for --robot",
+    )
+    add("--robot", action="store_true", help="a simulated robot in a hall, and localizer_node")
     add_plot_option(parser, "the path beside the truth, and delta and the error over time")
     add("--camera", metavar="DEVICE_OR_FILE", help="a USB camera or a video, not the simulator")
     add_target_options(parser)
     add_calibration_options(parser, "default: learn the lens")
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, usage_error=parser.error)
 
 
 def run(arguments: argparse.Namespace) -> int:
+    if arguments.robot:
+        if arguments.camera or arguments.target or arguments.calibration:
+            arguments.usage_error("--robot has its own cameras and map: for yours, use localize")
+        return demo_robot.run(arguments.duration or demo_robot.DURATION_S, arguments.plot)
     points = load_target(arguments.target, arguments.target_scale).points
     target = {"target": arguments.target, "target_scale": arguments.target_scale}
     nodes: dict[str, dict] = {
@@ -60,7 +70,7 @@ def run(arguments: argparse.Namespace) -> int:
     namespace, display = f"demo_{os.getpid()}", _Display()
     note(f"Starting {', '.join(nodes)} on loopback, in ROS domain {os.environ['ROS_DOMAIN_ID']}.")
     commands = {name: processes.node_command(name, namespace, nodes[name]) for name in nodes}
-    statuses = _watch(namespace, commands, display, arguments.duration)
+    statuses = _watch(namespace, commands, display, arguments.duration or _DURATION_S)
     display.summarise(statuses)
     if not display.totals["poses"]:
         raise CameraDecompError(

@@ -12,13 +12,13 @@ from ..ros.process.processes import use_one_thread
 
 def main(argv: Sequence[str] | None = None) -> int:
     use_one_thread()
-    from . import decompose, demo, resect, survey, target, track
+    from . import decompose, demo, localize, resect, survey, target, track
 
     parser = argparse.ArgumentParser(
         prog="camera-decomp", description="Camera pose and skew, with no calibration step."
     )
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
-    for command in (demo, decompose, resect, track, survey, target):
+    for command in (demo, decompose, resect, track, localize, survey, target):
         command.register(subparsers)
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name need not fit the terminal's encoding
