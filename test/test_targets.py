@@ -39,6 +39,14 @@ def test_released_files_open_and_are_written_back_unchanged(name):
         assert_allclose(parsed(text).points, POINTS)
 
 
+def test_a_target_that_a_release_measured_loads_whole():
+    text = (RELEASED / "measured_target.yaml").read_text()
+    target, boards = parsed(text), yaml.safe_load(text)["boards"]
+    assert_allclose(target.points, np.loadtxt(RELEASED / "measured_points.txt"), atol=1e-9)
+    for written, board in zip(target_document(target)["boards"], boards, strict=True):
+        assert written == {key: pytest.approx(value) for key, value in board.items()}
+
+
 def test_parts_have_a_users_names():
     assert TARGET.part_names == ("the floor", "the left wall", "the right wall")
     assert mixed().part_names == ("the board", "tag 7")
@@ -70,6 +78,30 @@ def test_a_measured_target_is_saved_and_read_as_measured():
     assert_allclose(saved.as_measured(lambda _, xyz: (xyz, 0, 0)).points, saved.points, atol=1e-12)
 
 
+def test_a_strain_widens_a_print_and_leans_its_top_to_the_right():
+    def sides(keys):
+        points = parsed(f"version: 1\nboards: [{BOARD}, {keys}}}]").points
+        assert_allclose(points.mean(axis=0), 0, atol=1e-12)
+        right, up = points[1] - points[0], points[0] - points[4]
+        assert np.cross(right, up)[2] == pytest.approx(0.1**2)
+        return right, up
+
+    right, up = sides("stretch_percent: 3")
+    assert right[0] / up[1] == pytest.approx(1.03) and right[1] == up[0] == 0
+    right, up = sides("shear_deg: 1")
+    assert np.degrees(np.arcsin(right @ up / (up @ up))) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("text", [f"version: 1\nboards: [{BOARD}}}]", "grid", "chess"])
+def test_a_strained_board_is_saved_and_read_as_measured(text):
+    target = parsed({"grid": KALIBR_GRID, "chess": KALIBR_CHESS}.get(text, text))
+    warp = np.array([[1.02, 0.015, 0], [0, 1 / 1.02, 0], [0, 0, 1]])
+    real = target.points @ warp @ rotation_from_vector(np.array([0.1, -0.2, 0.3])) + 0.01
+    saved = reread(target.as_measured(lambda *_: (real, 1e-4, 1e-3)))
+    assert_allclose(saved.points, real, atol=1e-9)
+    assert_allclose(saved.scaled(2).points, 2 * real, atol=1e-9)
+
+
 def test_tags_from_elsewhere_carry_their_parts_and_sigmas():
     covariance = "position_covariance: [[1e-4, 0, 0], [0, 4e-4, 0], [0, 0, 1e-4]]"
     other = "{family: tagStandard41h12, id: 7, size: 0.1, angle_sigma_deg: 2}"
@@ -94,6 +126,9 @@ def test_tags_from_elsewhere_carry_their_parts_and_sigmas():
     "part, cure",
     [
         (f"boards: [{BOARD}, bow: [1, 0, 0]}}]", "in metres"),
+        (f"boards: [{BOARD}, stretch_percent: -100}}]", "give 0.6 for"),
+        (f"boards: [{BOARD}, shear_deg: 90.2}}]", "from square"),
+        (f"markers: [{TAG}, shear_deg: 1}}]", "unknown"),
         (f"boards: [{BOARD}, position_sigma: -1}}]", "0 for an exact"),
         (f"markers: [{TAG}, angle_sigma_deg: 200}}]", "to 180"),
         (f"markers: [{TAG}, position_covariance: [1, 2, 0, 2, 1, 0, 0, 0, 1]}}]", "negative"),

@@ -1,5 +1,6 @@
 """The three kinds of board: plain chessboards, ChArUco boards and Kalibr's AprilGrids."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,12 +16,21 @@ Rectangle = tuple[float, float, float, float]  # left, top, width, height
 FLAT = (0.0, 0.0, 0.0)
 
 
-class Pattern(Part):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Printed(Part):
+    stretch: float = 0.0
+    shear_rad: float = 0.0
+
+
+class Pattern(_Printed):
     """A print whose points are the corners at which two black squares meet.
 
     Grid coordinates count squares right and down from the top-left corner. The print stands
     `bow` . (x^2, x y, y^2) off its plane towards the viewer, where x and y run right and up,
     from -1 at one edge to 1 at the other. Colours are named as they are before any inversion.
+
+    A printer leaves it wider, for its height, by the share `stretch`, with its top leaning to the
+    right by `shear_rad`. Neither changes its middle or its area, and neither turns it as a whole.
     """
 
     columns: int
@@ -53,9 +63,29 @@ class Pattern(Part):
         return self.world(self.corner_grid)
 
     def world(self, grid: Array) -> Array:
-        offsets = (grid - (self.columns / 2, self.rows / 2)) * (1, self.aspect) * self.square_size
         lift = np.outer(self._bow_terms(grid) @ self.bow, self.placement.normal)
-        return self.placement.world(offsets) + lift
+        return self.placement.world(self._drawn(grid) @ self._strain) + lift
+
+    def _drawn(self, grid: Array) -> Array:
+        """Offsets to the right of and below the middle, on a perfect print."""
+        return (grid - (self.columns / 2, self.rows / 2)) * (1, self.aspect) * self.square_size
+
+    @cached_property
+    def _strain(self) -> Array:
+        """The exponential of a symmetric matrix with no trace, on offsets right and down."""
+        along, across = math.log1p(self.stretch) / 2, -self.shear_rad / 2
+        size = math.hypot(along, across)
+        gain = math.sinh(size) / size if size else 1.0
+        return math.cosh(size) * np.eye(2) + gain * np.array([[along, across], [across, -along]])
+
+    def strain_of(self, xyz: Array) -> tuple[float, float]:
+        """The `stretch` and `shear_rad` of a print whose points are at `xyz`."""
+        drawn, built = self._drawn(self.corner_grid), xyz - xyz.mean(axis=0)
+        sides = np.linalg.lstsq(drawn, built, rcond=None)[0]
+        # Their products are the strain's square, whatever the print's pose.
+        squares, axes = np.linalg.eigh(sides @ sides.T)
+        log = axes * np.log(squares) @ axes.T
+        return math.expm1((log[0, 0] - log[1, 1]) / 2), -float(log[0, 1])
 
     def _bow_terms(self, grid: Array) -> Array:
         x, y = (grid * (2 / self.columns, -2 / self.rows) + (-1, 1)).T
@@ -78,12 +108,13 @@ class Pattern(Part):
         )
 
     def moved_to(self, xyz: Array) -> Any:
-        """With the placement and the bow that bring its points nearest to `xyz`."""
+        """With the placement, the bow and the strain that bring its points nearest to `xyz`."""
         # A bow is even and a tilt is odd about the middle, so neither disturbs the other's fit.
         heights = xyz @ self.placement.carried(self.points, xyz).normal
         terms = self._bow_terms(self.corner_grid)
         bow = np.linalg.lstsq(terms - terms.mean(axis=0), heights - heights.mean(), rcond=1e-9)[0]
-        bowed = self._with(bow=tuple(bow.tolist()))
+        stretch, shear_rad = self.strain_of(xyz)
+        bowed = self._with(bow=tuple(bow.tolist()), stretch=stretch, shear_rad=shear_rad)
         return bowed._with(placement=self.placement.carried(bowed.points, xyz))
 
 

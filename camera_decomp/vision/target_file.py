@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 _PLACEMENT_KEYS = ("center", "right", "up")
 _PART_KEYS = (*_PLACEMENT_KEYS, "inverted", "position_sigma", "angle_sigma_deg")
-_BOARD_KEYS = (*_PART_KEYS, "bow", "type")
+_BOARD_KEYS = (*_PART_KEYS, "bow", "stretch_percent", "shear_deg", "type")
 
 
 def parse_target(root: Entry, tag_family: str = "", tag_size_m: float = 0.0) -> Target:
@@ -83,6 +83,8 @@ def _board_document(board: Pattern) -> dict[str, Any]:
             keys = {"type": "chessboard", "squares": shape, "square_size": sides}
         keys["first_square"] = "white" if board.first_square_white else "black"
     keys |= _part_document(board)
+    if board.stretch or board.shear_rad:
+        keys |= {"stretch_percent": 100 * board.stretch, "shear_deg": math.degrees(board.shear_rad)}
     return keys | ({"bow": list(map(float, board.bow))} if any(board.bow) else {})
 
 
@@ -113,7 +115,8 @@ def _board(entry: Entry) -> Pattern:
     if kind not in readers:
         raise stated.error(f"{kind[:40]!r} is not supported: use {', '.join(readers)}")
     bow = tuple(entry.need("bow").numbers(3).tolist()) if entry.get("bow") else FLAT
-    board = readers[kind](entry, placement=_placement(entry), bow=bow, **_part_values(entry))
+    common = _part_values(entry) | _strain(entry)
+    board = readers[kind](entry, placement=_placement(entry), bow=bow, **common)
     if max(map(abs, bow)) > 0.25 * board.square_size * max(board.columns, board.rows):
         raise entry.need("bow").error("it is over a quarter of the board's side: give it in metres")
     if isinstance(board, CodedPattern):
@@ -121,6 +124,18 @@ def _board(entry: Entry) -> Pattern:
             raise entry.need("family").error("OpenCV cannot read it: use another for a board")
         values.check_ids(entry, board.family, board.ids)
     return board
+
+
+def _strain(entry: Entry) -> dict[str, float]:
+    stretch, shear = entry.get("stretch_percent"), entry.get("shear_deg")
+    if stretch and not -50 <= stretch.number() <= 100:
+        raise stretch.error("it must be from -50 to 100: give 0.6 for a print 0.6% too wide")
+    if shear and not -45 <= shear.number() <= 45:
+        raise shear.error("it must be from -45 to 45: give how far the print is from square")
+    return {
+        "stretch": stretch.number() / 100 if stretch else 0.0,
+        "shear_rad": math.radians(shear.number()) if shear else 0.0,
+    }
 
 
 def _charuco(entry: Entry, **common: Any) -> Pattern:
