@@ -134,7 +134,7 @@ class _Display:
             )
             print(f"  RMS error against the truth: {1000 * metres:.2f} mm, {degrees:.3f} deg")
             rows = np.array(self.trace.rows[len(self.trace.rows) // 2 :], dtype=float)
-            squares = ((rows[:, 3:6] - rows[:, 6:]) ** 2).sum(axis=1)
+            squares = ((rows[:, 3:6] - rows[:, 6:9]) ** 2).sum(axis=1)
             if np.isfinite(squares).any():
                 print(f"  Over the second half: {1000 * math.sqrt(np.nanmean(squares)):.2f} mm")
         for name, status in sorted(statuses.items()):

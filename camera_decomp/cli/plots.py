@@ -32,9 +32,10 @@ class Trace:
         delta: float | None,
         delta_sigma: float | None,
         truth: Sequence[float] = _NOWHERE,
+        pooled: float | None = None,
     ) -> None:
         if self._seen % self._stride == 0:
-            self.rows.append((time_s, delta, delta_sigma, *(center or _NOWHERE), *truth))
+            self.rows.append((time_s, delta, delta_sigma, *(center or _NOWHERE), *truth, pooled))
         self._seen += 1
         if len(self.rows) == _MOST_SAMPLES:
             self.rows, self._stride = self.rows[::2], 2 * self._stride
@@ -63,8 +64,8 @@ def _frame_3d(axes: Any, points: Array) -> None:
 
 
 def path(file: str, trace: Trace, target_points: Array | None = None) -> None:
-    rows = np.array(trace.rows, dtype=float).reshape(-1, 9)
-    time_s, centers, truths = rows[:, 0] - rows[:1, 0], rows[:, 3:6], rows[:, 6:]
+    rows = np.array(trace.rows, dtype=float).reshape(-1, 10)
+    time_s, centers, truths = rows[:, 0] - rows[:1, 0], rows[:, 3:6], rows[:, 6:9]
     delta_deg, sigma_deg = np.degrees(rows[:, 1:3]).T
     has_truth = bool(np.isfinite(truths).any())
     with _figure(file, (11, 4.6)) as figure:
@@ -81,6 +82,8 @@ def path(file: str, trace: Trace, target_points: Array | None = None) -> None:
         skew = figure.add_subplot(grid[0, 1], ylabel="δ (degrees)")
         skew.fill_between(time_s, -3 * sigma_deg, 3 * sigma_deg, color="0.88", label="noise, 3σ")
         skew.plot(time_s, delta_deg, ".-", markersize=2, linewidth=1, label="δ")
+        if np.isfinite(rows[:, 9]).any():
+            skew.plot(time_s, np.degrees(rows[:, 9]), linewidth=2, label="pooled δ")
         skew.legend(loc="upper right")
         if has_truth:
             error = figure.add_subplot(grid[1, 1], sharex=skew, ylabel="position error (mm)")

@@ -23,6 +23,7 @@ _CAMERA_KEYS = (
     "delta_deg",
     "mirrored",
 )
+_POOLED_KEYS = "delta_pooled_deg", "delta_pooled_sigma_deg"
 
 
 def camera_record(name: str, camera: Camera | None, reason: str | None = None) -> Record:
@@ -44,6 +45,8 @@ def learned_record(
     delta_raw: float | None = None,
     readout_s: float | None = None,
     target_error: float | None = None,
+    delta_pooled: float | None = None,
+    delta_pooled_sigma: float | None = None,
 ) -> Record:
     """The last keys of a frame's record, from radians, seconds and metres."""
     return {
@@ -51,6 +54,7 @@ def learned_record(
         "delta_raw_deg": degrees(delta_raw),
         "readout_ms": None if readout_s is None else 1e3 * readout_s,
         "target_error_mm": None if target_error is None else 1e3 * target_error,
+        **dict(zip(_POOLED_KEYS, (degrees(delta_pooled), degrees(delta_pooled_sigma)))),
     }
 
 
@@ -108,9 +112,13 @@ class CsvWriter:
                 cells[key] = "'" * is_formula + text.replace("\r", " ")
             else:
                 cells[key] = value
-        if "distortion" in record:  # last, since scripts count on the places of earlier columns
+        # Newer columns go last, since scripts count on the places of earlier ones.
+        if "distortion" in record:
             rest = np.ravel([] if record["distortion"] is None else record["distortion"])[2:]
             cells |= {f"d{i + 3}": float(rest[i]) if i < len(rest) else None for i in range(6)}
+        for key in _POOLED_KEYS:
+            if key in cells:
+                cells[key] = cells.pop(key)
         if not self._started:
             self._csv.writerow(cells)
             self._started = True

@@ -11,11 +11,19 @@ READY = "ready"
 
 
 def delta_caption(estimate: Estimate) -> str:
-    if estimate.delta is None:
-        return "delta not observable"
-    sigma = estimate.delta_sigma
+    """A line for the frame's own delta, and one for the pooled, where each is known."""
+    lines = []
+    if estimate.delta is not None:
+        lines.append(f"delta {angle_caption(estimate.delta, estimate.delta_sigma)}")
+    if estimate.delta_pooled is not None:
+        pooled = angle_caption(estimate.delta_pooled, estimate.delta_pooled_sigma)
+        lines.append(f"pooled delta {pooled}")
+    return "\n".join(lines) or "delta not observable"
+
+
+def angle_caption(angle: float, sigma: float | None) -> str:
     spread = "" if sigma is None else f" +- {math.degrees(sigma):.2f}"
-    return f"delta {round(math.degrees(estimate.delta), 2) + 0.0:.2f}{spread} deg"
+    return f"{round(math.degrees(angle), 2) + 0.0:.2f}{spread} deg"
 
 
 def sigma_caption(estimate: Estimate) -> str:

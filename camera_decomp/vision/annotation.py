@@ -65,7 +65,8 @@ def annotate(gray: Gray, uv: Array, overlay: Overlay) -> Gray:
         cv2.putText(picture, text, origin, _FONT, scale, colour, unit, cv2.LINE_AA)
 
     row_px = max(round(42 * scale), 1)
-    caption(f"{len(uv)} corners   {overlay.figures}", 0, _WHITE)
+    for number, row in enumerate(f"{len(uv)} corners   {overlay.figures}".splitlines()):
+        caption(row, number * row_px, _WHITE)
     rows = textwrap.wrap(overlay.advice, 56, max_lines=3, placeholder="...")
     for number, row in enumerate(rows):
         caption(row, height - (len(rows) - number) * row_px, _GREEN if overlay.ready else _AMBER)
