@@ -16,7 +16,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "test"))
 import videos
 from videos import STATUSES, STILLS, VIDEOS, Clip, Run
 
-from camera_decomp.tracking.health import Level, SkewLimits
+from camera_decomp.tracking.health import Level
 
 MOST_STRAIN = 0.01  # of the stretch as a share, and of the shear in radians
 VIDEO_DRAWS, STILL_DRAWS = 2, 5
@@ -73,7 +73,7 @@ def pooled(run: Run) -> list[str]:
     known = [frame for frame in run.frames if frame.delta_pooled is not None]
     if not known:
         return ["none", "0"]
-    levels = [SkewLimits().level(f.delta_pooled, f.delta_pooled_sigma) for f in known]
+    levels = [frame.verdicts["skew"].level for frame in known]
     last, sigma = np.degrees([known[-1].delta_pooled, known[-1].delta_pooled_sigma])
     alarms = f"{sum(level is not Level.OK for level in levels)}/{len(known)}"
     return [f"{last:+.2f} ± {sigma:.2f}°", alarms + ", at the end" * (levels[-1] is not Level.OK)]

@@ -147,10 +147,11 @@ def run(clip: Clip, calibrated: bool = False, part_count: int = 1) -> Run:
                 miss, focal_px = estimate.camera.center - center, estimate.camera.K[0, 0]
                 chi_square = miss @ np.linalg.solve(estimate.covariance[:3, :3], miss)
                 errors = np.linalg.norm(miss), chi_square, np.linalg.norm(center - middle)
+            last = {name: scored[-1].verdicts[name].code if scored else "" for name in STATUSES}
             verdicts = {
-                "lens": lens_verdict(tracker.lens_status),
-                "target": target_verdict(tracker.target_status),
-                "skew": limits.verdict(estimate.delta, estimate.delta_sigma),
+                "lens": lens_verdict(tracker.lens_status, last["lens"]),
+                "target": target_verdict(tracker.target_status, (), last["target"]),
+                "skew": limits.judge(estimate, last["skew"]),
             }
             pooled = estimate.delta_pooled, estimate.delta_pooled_sigma
             scored.append(Scored(stamp, *errors, estimate.doubt, verdicts, *pooled))

@@ -27,11 +27,12 @@ from ..geometry.errors import (
     CoplanarPointsError,
     MalformedInputError,
 )
+from ..pipeline.captions import angle_caption
 from ..pipeline.clouds import Correspondences
 from ..pipeline.estimates import Pipeline, Stamps, estimate_from_matrix
 from ..pipeline.target_loader import load_target, save_target
 from ..tracking.estimate import Estimate
-from ..tracking.health import Level, lens_verdict, target_verdict
+from ..tracking.health import Delta, Level, SkewLimits, lens_verdict, target_verdict
 from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA
 from ..vision.detector import Detector
 from ..vision.images import Gray
@@ -140,6 +141,7 @@ def run(arguments: argparse.Namespace) -> int:
     locator, trace = _Locator(arguments), plots.Trace()
     frames_read = poses = sightings = 0
     reason = "there are no frames"
+    pooled = None
     with ExitStack() as stack:
         frames, total = stack.enter_context(open_source(arguments.source, arguments.topic))
         locator.stills = not is_bag(arguments.source) and (arguments.source.is_dir() or total == 1)
@@ -148,9 +150,12 @@ def run(arguments: argparse.Namespace) -> int:
             try:
                 estimate = locator.locate(frame)
                 record = _record(frame, estimate, estimate.withheld)
+                own = estimate.delta, estimate.delta_sigma
                 trace.add(
-                    frame.stamp_ns / 1e9, record["center"], estimate.delta, estimate.delta_sigma
+                    frame.stamp_ns / 1e9, record["center"], *own, pooled=estimate.delta_pooled
                 )
+                if estimate.delta_pooled is not None:
+                    pooled = Delta(estimate.delta_pooled, estimate.delta_pooled_sigma, pooled=True)
                 sightings += 1
             except CameraDecompError as error:
                 record = _record(frame, None, str(error))
@@ -165,6 +170,8 @@ def run(arguments: argparse.Namespace) -> int:
     note(f"{poses} of {frames_read} frames gave a pose" + ("" if poses else f": {reason}"))
     if frames_read < total:
         note(f"warning: it should hold {total} frames; if it is cut short, distrust the last one")
+    if pooled is not None:
+        _say_pooled_delta(pooled)
     _say_what_was_learned(locator.pipeline)
     if arguments.plot:
         plots.path(arguments.plot, trace)
@@ -177,10 +184,16 @@ def run(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _say_pooled_delta(delta: Delta) -> None:
+    verdict = SkewLimits().follow(delta)
+    warning = "" if verdict.level is Level.OK else "warning: "
+    note(f"{warning}pooled delta is {angle_caption(delta.value, delta.sigma)}; {verdict.message}")
+
+
 def _say_what_was_learned(pipeline: Pipeline) -> None:
     if pipeline.lens_status.problem or pipeline.lens_status.misfit_px is not None:
         note(f"warning: {lens_verdict(pipeline.lens_status).message}")
-    verdict = target_verdict(pipeline.tracker.target_status, pipeline.part_names)
+    verdict = target_verdict(pipeline.target_status, pipeline.part_names)
     if verdict.code != "as_drawn":
         note(f"{'learned' if verdict.level is Level.OK else 'warning'}: {verdict.message}")
 
@@ -235,7 +248,12 @@ def _learned(estimate: Estimate | None) -> Record:
     if estimate is None:
         return learned_record()
     return learned_record(
-        estimate.model, estimate.delta_raw, estimate.readout_s, estimate.target_error
+        estimate.model,
+        estimate.delta_raw,
+        estimate.readout_s,
+        estimate.target_error,
+        estimate.delta_pooled,
+        estimate.delta_pooled_sigma,
     )
 
 
@@ -251,6 +269,8 @@ class _LineWriter:
             text += "" if sigma is None else f" +- {sigma:.4f}"
             text += f"  fx {record['K'][0][0]:.1f}  delta "
             text += "not observable" if delta is None else f"{delta:.3f} deg"
+            if delta is None and record["delta_pooled_deg"] is not None:
+                text += f", pooled {record['delta_pooled_deg']:.3f} deg"
             text += (
                 f"  ({record['reason']})" if (record["reason"] or "").startswith(_IN_DOUBT) else ""
             )

@@ -10,6 +10,7 @@ from ..geometry.decomposition import decompose
 from ..geometry.errors import CalibrationError, CameraDecompError
 from ..geometry.lens import Lens
 from ..tracking.estimate import Estimate
+from ..tracking.status import Strain, TargetStatus
 from ..tracking.tracker import MAX_RELATIVE_SIGMA, LensStatus, Tracker
 from ..vision.target import Target
 from .clouds import Correspondences
@@ -73,6 +74,7 @@ class Pipeline:
         self._info_size: tuple[int, int] | None = None
         self._problem: str | None = None
         self._seen_target: Target | None = None
+        self._restated: tuple[tuple, tuple[Strain, ...]] = (), ()
         self.tracker = self._tracker(calibration)
 
     def _tracker(self, calibration: Calibration | None) -> Tracker:
@@ -118,6 +120,24 @@ class Pipeline:
     def lens_status(self) -> LensStatus:
         status = self.tracker.lens_status
         return status._replace(problem=self._problem) if self._problem else status
+
+    @property
+    def target_status(self) -> TargetStatus:
+        """The tracker's, with each strain along its print's width and height, as it is saved."""
+        status, target = self.tracker.target_status, self._seen_target
+        if target is None:
+            return status
+        if self._restated[0] != (key := (target, status.strains)):  # it changes with keyframes only
+            self._restated = key, tuple(self._as_printed(each, target) for each in status.strains)
+        return status.with_details(self._restated[1], status.readout_along)
+
+    def _as_printed(self, strain: Strain, target: Target) -> Strain:
+        board = target.boards[strain.part] if strain.part < len(target.boards) else None
+        if board is None or (measured := self.tracker.measure(strain.part, board.points)) is None:
+            return strain
+        stretch, shear = board.strain_of(measured[0])
+        stretch = (1 + stretch) / (1 + board.stretch) - 1
+        return strain._replace(stretch=stretch, shear=shear - board.shear_rad)
 
     @property
     def part_names(self) -> tuple[str, ...]:

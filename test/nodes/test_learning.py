@@ -32,6 +32,7 @@ def test_a_glued_corner_is_learned_described_and_saved(ros):
         1000 * feed.sim.conditions.readout_s, abs=3
     )
     skew = ros.status("camera_decomp: skew", OK, "", feed.send)
+    assert skew.keys() >= {"delta_pooled_deg", "delta_pooled_sigma_deg"}
     assert float(skew["delta_raw_deg"]) != float(skew["delta_deg"])
 
     assert ros.call(Trigger, SAVE_TARGET).message == "new/target.yaml"

@@ -3,17 +3,24 @@
 import math
 from typing import Any
 
+from ...formats.results import degrees
 from ...geometry.calibration import Calibration
 from ...tracking.estimate import Estimate
-from ...tracking.health import Level, SkewLimits, Verdict, lens_verdict, target_verdict
+from ...tracking.health import (
+    Level,
+    SkewLimits,
+    Verdict,
+    lens_verdict,
+    target_verdict,
+    worst_strain,
+)
 from ...tracking.status import LensStatus, TargetStatus
 from .status_publisher import Diagnostics
 
-_NOT_OBSERVABLE = {
-    "delta_deg": "not observable",
-    "delta_sigma_deg": "not observable",
-    "delta_raw_deg": "not observable",
-}
+_NOT_OBSERVABLE = dict.fromkeys(
+    ("delta_deg", "delta_sigma_deg", "delta_raw_deg", "delta_pooled_deg", "delta_pooled_sigma_deg"),
+    "not observable",
+)
 _NO_POSE_IN_P = Verdict(
     Level.WARN,
     "this CameraInfo's P is a plain [K|0], which holds no pose: "
@@ -31,21 +38,22 @@ class Reports:
     def __init__(self, diagnostics: Diagnostics) -> None:
         self._skew, self._pose = diagnostics["skew"], diagnostics["pose"]
         self._calibration, self._target = diagnostics["calibration"], diagnostics["target"]
+        # The last frame's codes; a status itself may still show an earlier, worse one.
+        self._skew_code = self._lens_code = self._target_code = ""
 
     def skew(self, estimate: Estimate, limits: SkewLimits) -> Level:
         delta, sigma = estimate.delta, estimate.delta_sigma
-        verdict = limits.verdict(delta, sigma)
-        if delta is None:
-            self._skew.note(verdict, _NOT_OBSERVABLE, size=-1)
-        else:
+        verdict = limits.judge(estimate, self._skew_code)
+        values: dict[str, Any] = dict(_NOT_OBSERVABLE)
+        if delta is not None:
             raw = delta if estimate.delta_raw is None else estimate.delta_raw
-            sigma_deg = "unknown" if sigma is None else math.degrees(sigma)
-            values = {
-                "delta_deg": math.degrees(delta),
-                "delta_sigma_deg": sigma_deg,
-                "delta_raw_deg": math.degrees(raw),
-            }
-            self._skew.note(verdict, values, size=abs(delta))
+            values["delta_deg"], values["delta_raw_deg"] = math.degrees(delta), math.degrees(raw)
+            values["delta_sigma_deg"] = "unknown" if sigma is None else math.degrees(sigma)
+        if estimate.delta_pooled is not None:
+            values["delta_pooled_deg"] = math.degrees(estimate.delta_pooled)
+            values["delta_pooled_sigma_deg"] = degrees(estimate.delta_pooled_sigma)
+        self._skew.note(verdict, values, size=-1 if delta is None else abs(delta))
+        self._skew_code = verdict.code
         held = self._skew.verdict.level  # so that the frustum's colour does not flicker
         return verdict.level if held is Level.STALE else held
 
@@ -100,9 +108,18 @@ class Reports:
         if status.focal_sigma is not None:
             values["focal_sigma_percent"] = 100 * status.focal_sigma
             values["frames"], values["lens_changes"] = status.frames, status.changes
-        self._calibration.note(lens_verdict(status), values)
+        verdict = lens_verdict(status, self._lens_code)
+        self._calibration.note(verdict, values)
+        self._lens_code = verdict.code
 
     def target(self, status: TargetStatus, part_names: tuple[str, ...]) -> None:
         learned = {"readout_ms": status.readout_s, "target_error_mm": status.error}
         values = {key: "unknown" if v is None else 1e3 * v for key, v in learned.items()}
-        self._target.note(target_verdict(status, part_names), values)
+        strain = worst_strain(status)
+        values["stretch_percent"] = "unknown" if strain is None else 100 * strain.stretch
+        values["shear_deg"] = "unknown" if strain is None else math.degrees(strain.shear)
+        values["strain_sigma_percent"] = "unknown" if strain is None else 100 * strain.sigma
+        values["readout_along"] = status.readout_along if status.readout_s else "unknown"
+        verdict = target_verdict(status, part_names, self._target_code)
+        self._target.note(verdict, values)
+        self._target_code = verdict.code

@@ -110,7 +110,7 @@ class DecompNode(ManagedNode):
             raise
         finally:
             self._reports.lens(pipeline.lens_status, estimate)
-            self._reports.target(pipeline.tracker.target_status, pipeline.part_names)
+            self._reports.target(pipeline.target_status, pipeline.part_names)
             self._detector.answer(stamp_ns(cloud.header), lambda: self._overlay(seen, estimate))
             parts = seen.parts if seen else None
             self._target_markers.publish(self._detector.target, self._world_frame(frame), parts)
