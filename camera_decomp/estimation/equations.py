@@ -24,7 +24,7 @@ class _Batch(NamedTuple):
     columns: Array
 
 
-class Layout:
+class Sparsity:
     """Which rows belong together. A patch is the points of one part in one view.
 
     Patches are cut into chunks of one size, so that a single matrix product sums them all.
@@ -32,7 +32,6 @@ class Layout:
 
     def __init__(self, views: Array, slots: Array, part_count: int) -> None:
         self.part_count, self.view_count = part_count, int(views[-1]) + 1
-        self.views, self.slots = views, slots
         order = np.lexsort((slots, views))
         labels = (views * (part_count + 1) + slots)[order]
         starts = np.flatnonzero(np.diff(labels, prepend=-2))
@@ -84,9 +83,11 @@ class Equations:
     `damping` is Marquardt's, on the poses.
     """
 
-    def __init__(self, layout: Layout, grams: Array, sways: Array, damping: float = 0.0) -> None:
-        self._layout, size, shared = layout, layout.size, layout.shared
-        by_view = np.add.reduceat(grams, layout.view_patches[:-1])
+    def __init__(
+        self, sparsity: Sparsity, grams: Array, sways: Array, damping: float = 0.0
+    ) -> None:
+        self._batches, size, shared = sparsity.batches, sparsity.size, sparsity.shared
+        by_view = np.add.reduceat(grams, sparsity.view_patches[:-1])
         own, coupled = by_view[:, :OWN, :OWN].copy(), by_view[:, :OWN, _SHARED]
         diagonal = np.einsum("kii->ki", own)
         diagonal *= 1 + 1e-12 + damping
@@ -96,16 +97,16 @@ class Equations:
 
         whole = np.zeros((size + 1, size + 1))
         whole[shared[:, None], shared] = by_view.sum(axis=0)[_BY_SHARED]
-        if layout.part_count:
-            by_part = layout.sums_by_part(grams[:, PART:RESIDUAL])
+        if sparsity.part_count:
+            by_part = sparsity.sums_by_part(grams[:, PART:RESIDUAL])
             across = by_part[:, :, _SHARED].reshape(-1, len(_SHARED))
             whole[CAMERA:size, shared], whole[shared, CAMERA:size] = across, across.T
-            at = layout.part_columns
+            at = sparsity.part_columns
             whole[at[:, :, None], at[:, None]] = by_part[:, :, PART:RESIDUAL]
 
-        self._whitened = [self._whiten_batch(batch, grams, coupled) for batch in layout.batches]
+        self._whitened = [self._whiten_batch(batch, grams, coupled) for batch in sparsity.batches]
         self.pose_gain = 0.0  # how far the cost falls when the poses alone move
-        for batch, whitened in zip(layout.batches, self._whitened):
+        for batch, whitened in zip(sparsity.batches, self._whitened):
             flat = whitened.reshape(-1, len(batch.columns))
             removed = flat.T @ flat
             if len(removed) == len(whole):
@@ -124,28 +125,6 @@ class Equations:
         columns = coupled[:, :, :-1], across, coupled[:, :, -1:]
         return self._whiten[batch.views] @ np.concatenate(columns, 2)
 
-    def pulls_by_point(self, rows: Array, points: Array) -> Array:
-        """(2 * P, M): how an error that returns at each of P points in every view pulls the model.
-
-        `rows` are weighted already, and `points` (N,) numbers their points from 0.
-        """
-        layout, size, count = self._layout, len(self.gradient), int(points.max()) + 1
-        pulls = np.zeros((count, 2, size + 1))
-        np.add.at(pulls[:, :, :CAMERA], points, rows[:, :, OWN:PART])
-        moves = np.flatnonzero(layout.slots >= 0)
-        columns = CAMERA + TERMS * layout.slots[moves, None, None] + _SPAN
-        where = points[moves, None, None], np.arange(2)[:, None], columns
-        np.add.at(pulls, where, rows[moves, :, PART:RESIDUAL])
-        own = rows[:, :, :OWN] @ self._whiten[layout.views].swapaxes(1, 2)
-        for (views, _, _, columns), whitened in zip(layout.batches, self._whitened):
-            some = slice(*layout.views.searchsorted([views.start, views.stop]))
-            seen, local = np.unique(points[some], return_inverse=True)
-            spread = np.zeros((len(seen), 2, len(whitened), OWN))
-            spread[local, :, layout.views[some] - views.start] = own[some]
-            taken = spread.reshape(2 * len(seen), -1) @ whitened.reshape(-1, len(columns))
-            pulls[np.ix_(seen, np.arange(2), columns)] -= taken.reshape(len(seen), 2, -1)
-        return pulls[:, :, :size].reshape(-1, size)
-
     def sways_told(self) -> Array:
         """(K,): how many of each view's three errors of rate its pixels have told, from 0 to 3."""
         return 3 - (self._whiten[:, :, 6:] ** 2).sum(axis=(1, 2))
@@ -153,5 +132,5 @@ class Equations:
     def own_steps(self, step: Array) -> Array:
         """(K, OWN): each view's best step, once the model has taken `step`."""
         pulls = np.append(-step, 1.0)
-        batches = [w @ pulls[b.columns] for b, w in zip(self._layout.batches, self._whitened)]
+        batches = [w @ pulls[b.columns] for b, w in zip(self._batches, self._whitened)]
         return (np.concatenate(batches)[:, None] @ self._whiten)[:, 0]

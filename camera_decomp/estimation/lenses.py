@@ -8,11 +8,14 @@ from ..geometry.arrays import Array
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
 from .model import CAMERA, COLUMNS, ROWS, SHUTTER, SKEW, Prior
 
-# Standard deviations of an ordinary camera's distortion terms, in ROS's order.
+# Standard deviations over ordinary cameras. The distortion's terms are in ROS's order.
 _DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05, 0.02, 0.005, 1)}
-_FOCAL, _ASPECT, _CENTRE = 0.7, 0.01, 0.04  # log f; log(fy / fx); a share of the image's width
+_FOCAL = 0.7  # of log f
+_ASPECT = 0.01  # of log(fy / fx): sensors' pixels are square, but pictures get resized
+_CENTRE = 0.04  # a share of the image's width
 _SKEW, _READOUT_S = 0.1, 0.025
-_WIDE_RAD = 1.3
+_SQUEEZED, _CROPPED = 0.2, 0.3  # _ASPECT and _CENTRE, for a picture that was edited
+_WIDE_RAD = 1.3  # from the axis; only a fisheye sees so far
 _FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
 
 
@@ -72,11 +75,12 @@ class Sensor:
     def unusual(self, like: Lens) -> tuple[Lens, Prior]:
         """A lens near to `like`, with the prior for a cropped image or pixels not square."""
         fx, _, cx, _, fy, cy = like.K.ravel().tolist()[:6]
-        lens = pinhole(fx, np.array([cx, cy]), _learnable(like.model), fy / fx)
-        return lens, around(lens, spread(lens, _FOCAL, 0.2, 0.3 * max(self.width, fx / 3), 1.0))
+        lens = pinhole(fx, np.array([cx, cy]), learnable(like.model), fy / fx)
+        centre_px = _CROPPED * max(self.width, fx / 3)
+        return lens, around(lens, spread(lens, _FOCAL, _SQUEEZED, centre_px, 1.0))
 
 
-def _learnable(model: str) -> str:
+def learnable(model: str) -> str:
     return model if model == EQUIDISTANT else PLUMB_BOB
 
 
@@ -97,18 +101,16 @@ def recast(lens: Lens, model: str, uv: Array) -> Lens:
     return other.moved(step)
 
 
-def slack(lens: Lens) -> Array:
-    """The covariance within which two lenses are the same for any practical purpose."""
+def stray(lens: Lens) -> Array:
+    """The covariance by which a real lens strays from any one model, as it breathes and is jolted."""
     return spread(lens, 0.004, 0.001, 0.004 * lens.K.item(0), 0.08)
 
 
-def zoomed(before: Lens, after: Lens) -> Array:
-    """How far a lens may have gone in a zoom that one frame puts at `after`.
+def zoom(lens: Lens, size: float = 0.3) -> Array:
+    """The covariance of a zoom. The focal length may be anything, and the rest moves with `size`."""
+    return spread(lens, 0.5, 0.0, 0.01 * size * lens.K.item(0), size)
 
-    The focal length may be anything. The rest moves with the zoom, or as the frame says.
-    """
-    gap = after.terms - before.terms
-    size = 0.05 + abs(gap[0])
-    covariance = spread(before, 0.5, 0.0, 0.01 * size * before.K.item(0), 0.5 * size)
-    covariance[4:9, 4:9] += np.diag(gap[4:9] ** 2)
-    return covariance
+
+def swap(lens: Lens) -> Array:
+    """The covariance of a change to another lens, or of a calibration that is another's."""
+    return spread(lens, 0.5, 0.03, 0.1 * lens.K.item(0), 1.0)

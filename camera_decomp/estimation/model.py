@@ -159,7 +159,7 @@ class Prior:
             pull = shape @ whole
             shape -= pull @ scaled_inverse(whole.T @ pull) @ pull.T
             shape += gauge.T @ gauge / _GAUGE_RAD**2
-            mean[CAMERA:] -= whole @ np.linalg.solve(gauge @ whole, gauge @ mean[CAMERA:])
+            mean[CAMERA:] -= whole @ parts.rigid_motion @ mean[CAMERA:]
         return mean, information, free
 
 

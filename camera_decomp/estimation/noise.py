@@ -1,4 +1,4 @@
-"""How noisy pixels are, and how far their errors go together.
+"""How noisy pixels are, and how far their errors go together within a view.
 
 A bowed board or a lens that strays from its model moves neighbouring points alike, and such errors
 do not average out. They show as more residual in a view's smooth shapes than in its rough ones.
@@ -12,28 +12,34 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.linear import solve
 
-ASSUMED_PX, ASSUMED_WEIGHT = 0.5, 3.0  # stands in until there are residuals
-# The shapes that a pose absorbs are smoother than any that are left to measure, and err more.
-REDNESS = 3.0
+ASSUMED_PX, ASSUMED_FREEDOM = 0.5, 3.0  # the noise's prior, and the residuals that it counts for
+# The shapes that a pose absorbs are smoother than any that are left to measure, and err more: by
+# this factor on the real recordings.
+_REDNESS = 3.0
 INDEPENDENT_POINTS = 8.0  # what a view counts for, until its errors have been measured
-_MOST_WEIGHT = 20.0  # degrees of freedom that the past counts for, so that a change shows at once
-_MEMORY, _MOST_RISE = 0.9, 3.0
+FEWEST_WITH_SHAPES = 8  # points; in fewer, every shape is smooth
+_MEMORY = 0.9  # the share of the past that is kept at each frame
+_MOST_FREEDOM = 20.0  # residuals that the past counts for, so that a change shows at once
+_FINEST_PX = 0.01  # no detector does better
 
 
-def least_variance(count: float, pixel: float) -> float:
-    """A fit absorbs most of the error of a handful of points, so they cannot vouch for less."""
-    return (pixel * max(1.2 / count, 0.01)) ** 2
+def least_variance(count: int, pixel: float, of_tags: bool = False) -> float:
+    """A fit absorbs most of the error of a handful of points, so they cannot vouch for less.
+
+    Four points vouch for 0.3 px. A tag's four err together, so more tags help only slowly.
+    """
+    return (pixel * max(1.2 / (2 * math.sqrt(count) if of_tags else count), _FINEST_PX)) ** 2
 
 
-def tag_variance(count: int, pixel: float) -> float:
-    """The least for `count` corners of tags: the four of each err together."""
-    return least_variance(2 * math.sqrt(count), pixel)
+def shape_count(count: int) -> int:
+    """How many polynomials over the image `count` points can tell from noise: to degree 2 or 3."""
+    return 10 if count >= 24 else 6
 
 
 def smooth_shapes(uv: Array) -> Array:
-    """(N, M): polynomials over the image, as many as N >= 8 points can tell from noise."""
+    """(N, shape_count(N)): those polynomials."""
     centred = (uv - uv[len(uv) // 2]).T
-    shapes = np.empty((10 if len(uv) >= 24 else 6, len(uv)))
+    shapes = np.empty((shape_count(len(uv)), len(uv)))
     shapes[0], shapes[1:3] = 1.0, centred * (len(uv) / (np.vdot(centred, centred) or 1.0)) ** 0.5
     shapes[3:5], shapes[5] = shapes[1:3] * shapes[1], shapes[2] ** 2
     if len(shapes) > 6:
@@ -41,25 +47,34 @@ def smooth_shapes(uv: Array) -> Array:
     return shapes.T
 
 
-def excess(smooth: float, rough: float, freedom: float) -> float:
-    """How much of a smooth variance, measured with this freedom, chance does not explain."""
-    return max(smooth - rough * (1 + 1.5 * math.sqrt(2 / freedom)), 0.0)
+def unmeasured_smooth(rough: float, count: float) -> float:
+    """The smooth shapes' variance with which `count` points count for INDEPENDENT_POINTS."""
+    return rough * (1 + (count / INDEPENDENT_POINTS - 1) / _REDNESS)
+
+
+def effective_variance(smooth: float, rough: float, freedom: float | None) -> float:
+    """What a pixel counts for in a fit of the whole view.
+
+    If `smooth` was measured, with this `freedom`, what chance would explain of it is let go.
+    """
+    chance = 0.0 if freedom is None else 1.5 * math.sqrt(2 / freedom)
+    return rough + _REDNESS * max(smooth - rough * (1 + chance), 0.0)
 
 
 class Residual(NamedTuple):
     """A view's squared error and its degrees of freedom, in smooth shapes and in the rest."""
 
-    smooth: float
-    smooth_freedom: float
-    rough: float
-    rough_freedom: float
+    smooth: float = 0.0
+    smooth_freedom: float = 0.0
+    rough: float = 0.0
+    rough_freedom: float = 0.0
 
     @classmethod
     def of(cls, uv: Array, errors: Array, absorbed: float) -> "Residual":
         """`absorbed` is how many unknowns were fitted to leave these `errors` (N, 2)."""
         total = float(np.vdot(errors, errors))
-        if len(uv) < 8:  # every shape is smooth
-            return cls(total, max(errors.size - absorbed, 0.0), 0.0, 0.0)
+        if len(uv) < FEWEST_WITH_SHAPES:
+            return cls(total, max(errors.size - absorbed, 0.0))
         shapes = smooth_shapes(uv)
         count = 2 * shapes.shape[1]
         gram, moments = shapes.T @ shapes, shapes.T @ errors
@@ -67,9 +82,6 @@ class Residual(NamedTuple):
         smooth = min(float(np.vdot(moments, solve(gram, moments))), total)
         rough_freedom = errors.size - max(count, absorbed)
         return cls(smooth, max(count - absorbed, 0.0), total - smooth, max(rough_freedom, 0.0))
-
-
-_NOTHING = Residual(0.0, 0.0, 0.0, 0.0)
 
 
 class Variances(NamedTuple):
@@ -83,30 +95,25 @@ class Noise:
     """Blends a frame's own residual with those of recent frames."""
 
     def __init__(self) -> None:
-        self._past = _NOTHING
-        self._usual: tuple[tuple[int, float], Variances] | None = None
+        self._past = Residual()
 
     @property
     def known(self) -> bool:
-        return self._past.smooth_freedom + self._past.rough_freedom > ASSUMED_WEIGHT
+        return self._past.smooth_freedom + self._past.rough_freedom > ASSUMED_FREEDOM
+
+    def record(self, residual: Residual) -> None:
+        self._past = Residual(*(_MEMORY * was + new for was, new in zip(self._past, residual)))
 
     def variances(self, count: int, pixel: float, now: Residual | None = None) -> Variances:
         """For a view of `count` points: as is usual, or given that it left the residual `now`."""
-        if now is not None:
-            return self._blend(count, pixel, now)
-        if self._usual is None or self._usual[0] != (count, pixel):
-            self._usual = (count, pixel), self._blend(count, pixel, _NOTHING)
-        return self._usual[1]
-
-    def _blend(self, count: int, pixel: float, now: Residual) -> Variances:
-        past = self._past
-        if count < 8 or past.rough_freedom + now.rough_freedom < ASSUMED_WEIGHT:  # no telling apart
+        past, now = self._past, now or Residual()
+        if count < FEWEST_WITH_SHAPES or past.rough_freedom + now.rough_freedom < ASSUMED_FREEDOM:
             past, now = (Residual(0.0, 0.0, r[0] + r[2], r[1] + r[3]) for r in (past, now))
-        if past.rough_freedom > ASSUMED_WEIGHT:
-            usual, weight = past.rough / past.rough_freedom, min(past.rough_freedom, _MOST_WEIGHT)
+        if past.rough_freedom > ASSUMED_FREEDOM:
+            usual, weight = past.rough / past.rough_freedom, min(past.rough_freedom, _MOST_FREEDOM)
         else:
             usual = (ASSUMED_PX * pixel) ** 2
-            weight = ASSUMED_WEIGHT / (1 + (now.rough_freedom / 10) ** 2)
+            weight = ASSUMED_FREEDOM / (1 + (now.rough_freedom / 10) ** 2)
             if now.rough_freedom:  # a detector's noise is no guide to points clicked by hand
                 beyond = max(now.rough / now.rough_freedom - 3 * usual, 0.0)
                 usual += beyond * (1 + 8 / now.rough_freedom)
@@ -114,30 +121,13 @@ class Noise:
         # Widened as Student's t is, since a variance from few residuals is itself unsure.
         rough = (now.rough + weight * usual) / freedom * (1 + 2 / freedom)
         rough = max(rough, least_variance(count, pixel))
-        if count < 8:
+        if count < FEWEST_WITH_SHAPES:
             return Variances(rough, rough)
-        if past.smooth_freedom > ASSUMED_WEIGHT:
+        usual, weight = unmeasured_smooth(rough, count), 2.0
+        if past.smooth_freedom > ASSUMED_FREEDOM:
             usual = past.smooth / past.smooth_freedom
-            weight = min(past.smooth_freedom, _MOST_WEIGHT)
-        else:
-            usual, weight = rough * (1 + (count / INDEPENDENT_POINTS - 1) / REDNESS), 2.0
+            weight = min(past.smooth_freedom, _MOST_FREEDOM)
         freedom = now.smooth_freedom + weight
         smooth = (now.smooth + weight * usual) / freedom
-        measured = past.smooth_freedom + now.smooth_freedom > ASSUMED_WEIGHT
-        shared = excess(smooth, rough, freedom) if measured else smooth - rough
-        return Variances(rough, rough + REDNESS * shared)
-
-    def record(self, residual: Residual, pixel: float) -> None:
-        """One frame raises what is usual only so far, or a misfit would soon pass for noise."""
-        past, (smooth, smooth_freedom, rough, rough_freedom) = self._past, residual
-        if past.smooth_freedom + past.rough_freedom > _MOST_WEIGHT:
-            floor = (0.05 * pixel) ** 2
-            most = (
-                _MOST_RISE * (past.smooth + past.rough) / (past.smooth_freedom + past.rough_freedom)
-            )
-            most_smooth = _MOST_RISE * past.smooth / max(past.smooth_freedom, 1.0)
-            smooth = min(smooth, max(most, most_smooth, floor) * (smooth_freedom + 2))
-            rough = min(rough, max(most, floor) * (rough_freedom + 2))
-        self._usual = None
-        new = smooth, smooth_freedom, rough, rough_freedom
-        self._past = Residual(*(_MEMORY * was + term for was, term in zip(past, new)))
+        measured = past.smooth_freedom + now.smooth_freedom > ASSUMED_FREEDOM
+        return Variances(rough, effective_variance(smooth, rough, freedom if measured else None))

@@ -39,7 +39,7 @@ def default_sigmas(radius: float, apart: float = 0.0) -> tuple[float, float]:
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class PartPrior:
     """Points that move together, and the prior on how far they have.
 
     Attributes:
@@ -64,7 +64,7 @@ class Part:
     @classmethod
     def drawn(
         cls, part_id: int, points: Array, sigmas: tuple[float, float], stated: bool = False
-    ) -> "Part":
+    ) -> "PartPrior":
         pivot = points.mean(axis=0)
         variances, axes = np.linalg.eigh((points - pivot).T @ (points - pivot) / len(points))
         radius = float(np.sqrt(abs(variances.sum()))) or sigmas[0]
@@ -88,7 +88,7 @@ class Part:
     def _keys(self) -> set[float]:
         return set(point_keys(self.points).tolist())
 
-    def with_points(self, points: Array) -> "Part":
+    def with_points(self, points: Array) -> "PartPrior":
         """This part, now that `points` have been seen on it too."""
         if len(self.points) >= _MOST_POINTS or self._keys.issuperset(point_keys(points).tolist()):
             return self
@@ -96,11 +96,11 @@ class Part:
         _, first = np.unique(point_keys(both), return_index=True)
         if self.settled:
             return replace(self, points=both[first])
-        grown = Part.drawn(self.id, both[first], self.sigmas, self.stated)
+        grown = PartPrior.drawn(self.id, both[first], self.sigmas, self.stated)
         if self.stated:
             return grown
         sigmas = max(self.sigmas, default_sigmas(grown.radius))
-        return Part.drawn(self.id, grown.points, sigmas)
+        return PartPrior.drawn(self.id, grown.points, sigmas)
 
 
 def _axes_about(normal: Array) -> Array:
@@ -115,7 +115,7 @@ def _axes_about(normal: Array) -> Array:
 class Parts:
     """Several parts, in the order of their ids, stacked for arithmetic."""
 
-    def __init__(self, parts: Iterable[Part] = ()) -> None:
+    def __init__(self, parts: Iterable[PartPrior] = ()) -> None:
         self.each = tuple(sorted(parts, key=lambda part: part.id))
         self.ids = np.array([part.id for part in self.each], dtype=np.int64)
         self.pivots = np.reshape([part.pivot for part in self.each], (-1, 3))
@@ -152,6 +152,11 @@ class Parts:
         terms[:, :6] = np.eye(6)
         terms[:, 3:6, :3] = -cross_matrices(self.pivots - self.pivots.mean(axis=0))
         return terms.reshape(-1, 6)
+
+    @cached_property
+    def rigid_motion(self) -> Array:
+        """(6, TERMS * P): from the terms to `as_a_whole`'s turn and shift, by the same rigid fit."""
+        return np.linalg.solve(self.gauge @ self.as_a_whole, self.gauge)
 
     @cached_property
     def gauge(self) -> Array:

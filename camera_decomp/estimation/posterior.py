@@ -9,13 +9,13 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.linear import inverse_within
 from .model import CAMERA, SHUTTER, Model, Prior, block
-from .parts import TERMS, Mounting, Part, Parts
+from .parts import TERMS, Mounting, PartPrior, Parts
 
 
-class Stance:
-    """A model that lies `offset`, which is the covariance times `pull`, from a posterior's mean.
+class Iterate:
+    """A model to linearise at. It lies `offset`, the covariance times `pull`, from the mean.
 
-    That form allows for unknowns that are held. Frame after frame is linearised at one stance.
+    That form allows for unknowns that are held. Frame after frame is linearised at the same one.
     """
 
     def __init__(self, model: Model, pull: Array, offset: Array) -> None:
@@ -36,24 +36,26 @@ class Stance:
 class Posterior:
     """Attributes:
     covariance: of the model's vector; zero for what is held.
-    unsure: how far the vector would move if a shutter that is held global turned out to roll. It
-        widens a pose's covariance, and never moves the pose.
+    consider: (M, C) how far the vector moves for one sigma of each unknown that is allowed for and
+        not fitted, such as the readout of a shutter that is held global.
+    world: the parts whose rigid fit is the world; None if something else says where that is.
     learned: whether views went into it, whose errors a later frame may share.
     """
 
     model: Model
     covariance: Array
-    unsure: Array
+    consider: Array
+    world: Parts | None = None
     learned: bool = False
     _shown: dict[bytes, "Posterior"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def before_views(cls, model: Model, prior: Prior) -> "Posterior":
         _, information, free = prior.on(model.parts)
-        covariance = inverse_within(information, free)
-        unsure = np.zeros((len(free), 2))
-        unsure[SHUTTER] = prior.held[SHUTTER].all() * np.sqrt(prior.covariance[SHUTTER, SHUTTER])
-        return cls(model, covariance, unsure)
+        consider = np.zeros((len(free), 2))
+        consider[SHUTTER] = prior.held[SHUTTER].all() * np.sqrt(prior.covariance[SHUTTER, SHUTTER])
+        world = model.parts if prior.rigid_world else None
+        return cls(model, inverse_within(information, free), consider, world)
 
     @property
     def focal_sigma(self) -> float:
@@ -62,34 +64,37 @@ class Posterior:
 
     @cached_property
     def readout_sigma_s(self) -> float:
-        return math.sqrt(
-            abs(self.covariance[SHUTTER, SHUTTER].trace()) + self.unsure[SHUTTER].max() ** 2
-        )
+        variances = self.covariance.diagonal()[SHUTTER] + (self.consider[SHUTTER] ** 2).sum(axis=1)
+        return math.sqrt(abs(variances.max()))
 
     @cached_property
-    def at_mean(self) -> Stance:
-        return Stance(self.model, *np.zeros((2, len(self.covariance))))
+    def at_mean(self) -> Iterate:
+        return Iterate(self.model, *np.zeros((2, len(self.covariance))))
 
-    def pulled(self, pull: Array) -> Stance:
+    def pulled(self, pull: Array) -> Iterate:
         offset = self.covariance @ pull
-        return Stance(self.model.moved(offset), pull, offset)
+        return Iterate(self.model.moved(offset), pull, offset)
 
     def widened(self, covariance: Array) -> "Posterior":
+        """After a change of this covariance, which the world follows if it is the parts' fit."""
+        world, slots = self.world, self.world and self.world.slots(self.model.parts.ids)
+        if world and np.min(slots, initial=0) >= 0:
+            own, follow = _columns(slots), np.eye(len(covariance))
+            follow[CAMERA:, CAMERA:] -= world.as_a_whole[own] @ world.rigid_motion[:, own]
+            covariance = follow @ covariance @ follow.T
         return replace(self, covariance=self.covariance + covariance)
 
-    def showing(self, parts: list[Part]) -> "Posterior":
-        """Of the camera and these parts alone. Those that are new come with their priors."""
+    def showing(self, parts: list[PartPrior]) -> "Posterior":
+        """The marginal of the camera and these parts. Those that are new come with their priors."""
         shown = Parts(parts)
         slots = self.model.parts.slots(shown.ids)
-        starts = np.where(slots >= 0, CAMERA + TERMS * slots, -TERMS)
-        source = np.concatenate([np.arange(CAMERA), (starts[:, None] + np.arange(TERMS)).ravel()])
-        known = source >= 0
-        source = source * known
+        known = np.concatenate([np.ones(CAMERA, dtype=bool), np.repeat(slots >= 0, TERMS)])
+        source = np.concatenate([np.arange(CAMERA), CAMERA + _columns(slots)]) * known
         covariance = self.covariance[np.ix_(source, source)] * np.outer(known, known)
         for slot in np.flatnonzero(slots < 0).tolist():
             covariance[block(slot), block(slot)] = shown.each[slot].covariance
-        model = self.model.with_parts(shown)
-        return Posterior(model, covariance, self.unsure[source] * known[:, None], self.learned)
+        model, consider = self.model.with_parts(shown), self.consider[source] * known[:, None]
+        return Posterior(model, covariance, consider, self.world, self.learned)
 
     def of_known(self, ids: Array) -> "Posterior | None":
         """`showing` the parts of points with these ids, or None if one is new."""
@@ -105,3 +110,7 @@ class Posterior:
             self._shown.clear()
             self._shown[key] = was
         return self._shown[key]
+
+
+def _columns(slots: Array) -> Array:
+    return (TERMS * slots[:, None] + np.arange(TERMS)).ravel()

@@ -10,22 +10,23 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.resection import NEARLY_FLAT
 from . import noise
-from .equations import Layout
+from .equations import Sparsity
 from .observation import Observation
 from .parts import Mounting, Parts
 
 _TAG_REPEATS = 0.7  # 0 if a tag's errors were new in each view, 1 if they were the same in all
+_VIEWS_TO_SHOW_WARP = 4  # of a plane; a lens can bend to hide its warp in fewer
 
 
 class Views:
     """Several solvers may share one.
 
     A detector sees a small tag a little too large or too small, alike in view after view, and a tag
-    that is free to move hides that. `wary` allows for it, where few views have to be trusted.
+    that is free to move hides that. `tags_repeat` allows for it, where few views have to do.
     """
 
     def __init__(
-        self, observations: Sequence[Observation], parts: Parts, wary: bool = False
+        self, observations: Sequence[Observation], parts: Parts, tags_repeat: bool = False
     ) -> None:
         def stacked(name: str) -> Array:
             return np.concatenate([getattr(observation, name) for observation in observations])
@@ -44,12 +45,11 @@ class Views:
         self.unsure_sweep = stacked("delays") * speeds[self.of, None]
         self.points = np.unique(stacked("keys"), return_inverse=True)[1]
         self.mounting = Mounting(parts, xyz, slots) if len(parts) else None
-        self.layout = Layout(self.of, slots, len(parts))
-        # A keyframe is a mean of frames, so it may be that much steadier than any one.
-        self.least_variances = [noise.least_variance(n, self.pixel) / 4 for n in self.counts]
-        self.of_tags = wary and len(parts) > 0 and max(len(p.points) for p in parts.each) <= 4
-        if self.of_tags:
-            self.least_variances = [noise.tag_variance(n, self.pixel) for n in self.counts]
+        self.sparsity = Sparsity(self.of, slots, len(parts))
+        self.of_tags = tags_repeat and {len(part.points) <= 4 for part in parts.each} == {True}
+        least = [noise.least_variance(n, self.pixel, self.of_tags) for n in self.counts]
+        # A keyframe is a mean of frames, so it may be twice as steady as any one.
+        self.least_variances = np.array(least) / (1 if self.of_tags else 4)
         self.freedom = 2.0 * self.counts - 6
 
     def sums(self, values: Array) -> Array:
@@ -60,8 +60,8 @@ class Views:
         """(N, 10): each view's smooth shapes, orthonormal; zero for a view too small for any."""
         shapes = np.zeros((len(self.uv), 10))
         for start, observation in zip(self.starts, self.observations):
-            if len(observation) >= 8:
-                shapes[start : start + len(observation), : 10 if len(observation) >= 24 else 6] = (
+            if (count := len(observation)) >= noise.FEWEST_WITH_SHAPES:
+                shapes[start : start + count, : noise.shape_count(count)] = (
                     observation.smooth_shapes
                 )
         return shapes
@@ -84,27 +84,26 @@ class Correlation(NamedTuple):
         hidden = observations**_TAG_REPEATS if views.of_tags else 1.0
         return cls(_shared(views, scaled, absorbed), max(_repeats(views.points, scaled), hidden))
 
-    def factors(self, counts: Array) -> Array:
+    def inflation(self, counts: Array) -> Array:
         return self.repeats * (1 + self.shared * counts)
 
 
 def _shared(views: Views, scaled: Array, absorbed: float) -> float:
-    large = views.counts >= 8
+    large = views.counts >= noise.FEWEST_WITH_SHAPES
     if not large.any():
         return 0.0
     counts = views.counts[large]
-    shapes = np.where(counts >= 24, 20, 12).sum()
+    shapes = 2 * sum(map(noise.shape_count, counts.tolist()))
     smooth = float((views.sums(views.shapes[:, :, None] * scaled[:, None]) ** 2).sum())
     total = float(views.sums((scaled**2).sum(axis=1))[large].sum())
     rough = max(total - smooth, 1e-9) / (2 * counts.sum() - shapes)
     freedom, typical = max(shapes - 6 * len(counts) - absorbed, 0.0), counts.mean()
-    unmeasured = rough * (1 + (typical / noise.INDEPENDENT_POINTS - 1) / noise.REDNESS)
-    smooth = (smooth * min(freedom, 1.0) + 2 * unmeasured) / (freedom + 2)
-    shared = noise.excess(smooth, rough, freedom) if freedom > 3 else max(smooth - rough, 0.0)
+    smooth = smooth * min(freedom, 1.0) + 2 * noise.unmeasured_smooth(rough, typical)
+    measured = freedom if freedom > noise.ASSUMED_FREEDOM else None
+    effective = noise.effective_variance(smooth / (freedom + 2), rough, measured)
     own = max(total / (2 * counts.sum() - 6 * len(counts)), rough)
-    # A lens can bend to hide the warp of a plane that has been seen only a few times.
-    hidden = views.flat * min(4 / (len(counts) + 1), 1) ** 2 / noise.INDEPENDENT_POINTS
-    return max(((rough + noise.REDNESS * shared) / own - 1) / typical, hidden)
+    hidden = views.flat * min(_VIEWS_TO_SHOW_WARP / (len(counts) + 1), 1) ** 2
+    return max((effective / own - 1) / typical, hidden / noise.INDEPENDENT_POINTS)
 
 
 def _repeats(points: Array, scaled: Array) -> float:

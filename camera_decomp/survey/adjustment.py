@@ -11,7 +11,7 @@ import numpy as np
 
 from ..estimation.model import CAMERA, ROWS, Model, Pose, Prior
 from ..estimation.observation import Observation
-from ..estimation.parts import TERMS, Part, Parts
+from ..estimation.parts import TERMS, PartPrior, Parts
 from ..estimation.solver import Solver
 from ..estimation.views import Views
 from ..geometry.arrays import Array, Mask
@@ -58,7 +58,7 @@ class Scene:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Adjustment:
     """A solved scene. `view_R` (world to optical) and `view_center` go with `seen.view`.
 
     `errors` (N, 2) are in pixels. `covariance` is the solver's, over the camera and `parts`.
@@ -89,7 +89,7 @@ class Fit:
 
 def adjust(
     seen: Sightings, scene: Scene, prior: Prior, anchors: Mapping[int, Anchor], most_steps: int
-) -> Fit:
+) -> Adjustment:
     """Solve from `scene`. Each group of parts needs one of `anchors`. May raise LinAlgError."""
     xyz, ids = scene.world(seen), seen.each(seen.part)
     delays = np.outer(scene.delays(seen), (1.0, 0.0))
@@ -121,7 +121,9 @@ def adjust(
     center[numbers] += found.model.terms[:, 3:6]
     scene = Scene(found.model.lens, found.model.readout_s, scene.height_px, R, center)
     view_center = origins - np.einsum("ni,nij->nj", found.poses.t, found.poses.R)
-    return Fit(seen, scene, found.poses.R, view_center, found.errors, numbers, found.covariance)
+    return Adjustment(
+        seen, scene, found.poses.R, view_center, found.errors, numbers, found.covariance
+    )
 
 
 def plausible(seen: Sightings, scene: Scene) -> Mask:
@@ -137,7 +139,7 @@ def _filled(flow: Array, timed: Mask) -> Array:
     return np.where(timed[:, None], flow, flow[timed].mean(axis=0) if timed.any() else 0.0)
 
 
-def _part(number: int, points: Array, scene: Scene, anchor: Anchor | None) -> Part:
+def _part(number: int, points: Array, scene: Scene, anchor: Anchor | None) -> PartPrior:
     """A part drawn where it now is, so that the solver's small motions are enough."""
     free_m = _FREE_SIZES * float(np.ptp(points, axis=0).max())
     mean, covariance = np.zeros(TERMS), np.zeros((TERMS, TERMS))
@@ -145,7 +147,7 @@ def _part(number: int, points: Array, scene: Scene, anchor: Anchor | None) -> Pa
     if anchor:
         mean[:3] = vector_from_rotation(anchor.R @ scene.R[number].T)
         mean[3:6] = anchor.center - scene.center[number]
-    drawn = Part.drawn(number, points, (free_m, 3.0), stated=True)
+    drawn = PartPrior.drawn(number, points, (free_m, 3.0), stated=True)
     return replace(drawn, pivot=scene.center[number], mean=mean, covariance=covariance)
 
 

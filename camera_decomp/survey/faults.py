@@ -7,7 +7,7 @@ import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.rotations import cross_matrices
-from .adjustment import Fit, Scene
+from .adjustment import Adjustment, Scene
 from .links import angle_between
 from .planar import unit
 
@@ -22,17 +22,17 @@ _GROSS = 40.0  # so far out that a linear test of the motion would fail
 _FEWEST_VIEWS, _MOSTLY, _UNEXPLAINED = 3, 0.8, 0.05
 
 
-def usual_px(fit: Fit) -> float:
+def usual_px(fit: Adjustment) -> float:
     return max(float(np.median(fit.miss_px)), _LEAST_PX)
 
 
-def strays(fit: Fit) -> Mask:
+def strays(fit: Adjustment) -> Mask:
     """The worst sighting of each view, if it is far out. It may have dragged the others with it."""
     worst = np.maximum.reduceat(fit.miss_px, fit.seen.view_start)[fit.seen.view]
     return (fit.miss_px == worst) & (worst > _STRAY * usual_px(fit))
 
 
-def flips(fit: Fit) -> tuple[Scene, Array, Array]:
+def flips(fit: Adjustment) -> tuple[Scene, Array, Array]:
     """The scene with each tag turned to its mirror pose where that fits better; those tags; and
     the tags for which both poses fit.
 
@@ -58,7 +58,7 @@ def flips(fit: Fit) -> tuple[Scene, Array, Array]:
     return best, np.flatnonzero(better), np.flatnonzero(distinct & (np.abs(worse) < _DECISIVE))
 
 
-def moved_tags(fit: Fit) -> list[int]:
+def moved_tags(fit: Adjustment) -> list[int]:
     """Tags whose first or last views fit badly, and would fit if the tag alone were elsewhere.
 
     This is a score test at every moment. Of tags seen together only the likeliest is named, since
@@ -95,7 +95,7 @@ def moved_tags(fit: Fit) -> list[int]:
     return moved
 
 
-def _influence(fit: Fit) -> tuple[Array, Array]:
+def _influence(fit: Adjustment) -> tuple[Array, Array]:
     """For each sighting a (7, 8) block, and how far out it alone is, as a multiple of the usual.
 
     The block's first six rows are the normal equations of a motion of the tag, with the view's pose

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from ..geometry.arrays import Array
 from ..vision.target import Marker, Target
-from .adjustment import Fit
+from .adjustment import Adjustment
 from .anchoring import relative_covariances
 from .mapping import FLIPPED, MOVED, RARE, TWICE, Mapping
 from .planar import unit
@@ -59,7 +59,7 @@ class Findings(NamedTuple):
 
 
 def findings_of(
-    fit: Fit,
+    fit: Adjustment,
     mapping: Mapping,
     collected: Collector,
     solved: dict[int, Any],
@@ -132,7 +132,7 @@ def spans(ids: Any) -> str:
 
 
 def _origin_advice(
-    fit: Fit, solved: dict[int, Any], covariances: dict[int, Array], names: Any
+    fit: Adjustment, solved: dict[int, Any], covariances: dict[int, Array], names: Any
 ) -> list[str]:
     exact = [number for number, part in solved.items() if not part.position_sigma]
     if len(exact) != 1:
@@ -150,7 +150,9 @@ def _origin_advice(
     ]
 
 
-def _advice(fit: Fit, mapped: Array, views: Array, hinges: set[int], names: Any) -> list[str]:
+def _advice(
+    fit: Adjustment, mapped: Array, views: Array, hinges: set[int], names: Any
+) -> list[str]:
     seen, advice = fit.seen, []
     if hinges := hinges & set(mapped):
         advice.append(
@@ -175,7 +177,7 @@ def _advice(fit: Fit, mapped: Array, views: Array, hinges: set[int], names: Any)
     return advice
 
 
-def _loosest_neighbours(fit: Fit, count: int) -> tuple[int, int, float] | None:
+def _loosest_neighbours(fit: Adjustment, count: int) -> tuple[int, int, float] | None:
     """Of the first `count` parts, the two near ones whose distance is least well known."""
     if count < 3:
         return None

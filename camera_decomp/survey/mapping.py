@@ -10,7 +10,7 @@ from ..geometry.arrays import Array, Mask
 from ..geometry.errors import CameraDecompError
 from ..geometry.lens import Lens
 from . import anchoring, faults
-from .adjustment import Anchor, Fit, Scene, adjust, plausible
+from .adjustment import Adjustment, Anchor, Scene, adjust, plausible
 from .identity import identify
 from .layout import components, lay_out
 from .links import Link, find_links
@@ -61,7 +61,7 @@ class Mapping:
         self.groups: list[list[int]] = []
         self._credible = self._chosen = seen
 
-    def start(self, lens: Lens, readout_s: float, prior: Prior, steps: int = _STEPS) -> Fit:
+    def start(self, lens: Lens, readout_s: float, prior: Prior, steps: int = _STEPS) -> Adjustment:
         """Place the tags with no help from any earlier attempt, and solve once."""
         seen, given = self._all, self._parts[: self._given]
         scene = Scene(lens, readout_s, self._height_px, np.empty(0), np.empty(0))
@@ -93,7 +93,7 @@ class Mapping:
             R[members], center[members] = turn @ R[members], center[members] @ turn.T + shift
         return self._solve(replace(scene, R=R, center=center), prior, steps)
 
-    def finish(self, fit: Fit, prior: Prior, tick: Any) -> Fit:
+    def finish(self, fit: Adjustment, prior: Prior, tick: Any) -> Adjustment:
         """Mend one kind of fault at a time, the gravest first, since each makes others appear."""
         whole = self._chosen
         flipped: set[int] = set()
@@ -123,10 +123,10 @@ class Mapping:
                 self.restless.add(part)
         return self._solve(fit.scene, prior, _STEPS, free=False) if self._known else fit
 
-    def mapped(self, fit: Fit) -> list[int]:
+    def mapped(self, fit: Adjustment) -> list[int]:
         return [number for number in fit.parts.tolist() if number < self._given]
 
-    def references(self, fit: Fit) -> list[int]:
+    def references(self, fit: Adjustment) -> list[int]:
         """The known parts that fix the frame."""
         return [n for n in fit.parts.tolist() if n < self._known and n not in self.misplaced]
 
@@ -137,7 +137,7 @@ class Mapping:
     def _usable(self, seen: Sightings) -> Sightings:
         return seen.only(~np.isin(seen.part, list(self.left_out))).in_company()
 
-    def _solve(self, scene: Scene, prior: Prior, steps: int, free: bool = True) -> Fit:
+    def _solve(self, scene: Scene, prior: Prior, steps: int, free: bool = True) -> Adjustment:
         """While `free`, one part holds each group, and known parts do not yet pull at the map."""
         seen = self._usable(self._chosen)
         seen = seen.only(plausible(seen, scene)) if len(seen) else seen
@@ -183,7 +183,7 @@ class Mapping:
         R[group], center[group] = turn @ R[group], center[group] @ turn.T + shift
         return replace(scene, R=R, center=center)
 
-    def _find_misplaced(self, fit: Fit) -> None:
+    def _find_misplaced(self, fit: Adjustment) -> None:
         label, scene = _groups(fit.seen, len(self._parts)), fit.scene
         proven = np.bincount(fit.seen.part) > 1  # a single view cannot overrule the file
         for each in np.unique(label[self.references(fit)]):

@@ -14,7 +14,7 @@ from ..geometry.calibration import Calibration
 from ..geometry.errors import CalibrationError, CameraDecompError, MalformedInputError
 from ..vision.target import Marker, Placement, Target
 from . import anchoring
-from .adjustment import Fit
+from .adjustment import Adjustment
 from .findings import Findings, TagFigures, findings_of
 from .lens_search import first_camera, guesses_for
 from .mapping import Mapping, UnlinkedError
@@ -125,7 +125,7 @@ def survey(
     )
 
 
-def _checked_focal_sigma(fit: Fit, width_px: float) -> float:
+def _checked_focal_sigma(fit: Adjustment, width_px: float) -> float:
     if not (median_px := np.median(fit.miss_px)) < _HOPELESS * width_px:
         raise CameraDecompError(
             f"no map explains the views (they miss by {median_px:.1f} px): check the tags' sizes "
@@ -141,7 +141,7 @@ def _checked_focal_sigma(fit: Fit, width_px: float) -> float:
 
 
 def _framed(
-    fit: Fit, mapping: Mapping, collected: Collector, origin: Origin
+    fit: Adjustment, mapping: Mapping, collected: Collector, origin: Origin
 ) -> tuple[dict[int, Any], dict[int, Array], Array]:
     """The solved parts and their covariances, by number, and the path, in the map's frame."""
     scene, numbers = fit.scene, fit.parts.tolist()

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..estimation.model import CAMERA, Pose
-from ..estimation.noise import INDEPENDENT_POINTS, tag_variance
+from ..estimation.noise import INDEPENDENT_POINTS, least_variance
 from ..estimation.parts import TERMS
 from ..geometry.arrays import Array, Mask
 from ..geometry.camera import Camera
@@ -154,7 +154,7 @@ class Report:
         fit = self.fit
         variance = max(fit.variances.effective, self._near_miss_variance)
         if self._of_tags:
-            return max(variance, tag_variance(fit.count, self._view.pixel))
+            return max(variance, least_variance(fit.count, self._view.pixel, True))
         return variance
 
     def _covariance(self, camera: Camera, drift: float, world: tuple[float, float]) -> Array:

@@ -142,9 +142,9 @@ class Estimator:
     @property
     def lens_status(self) -> LensStatus:
         learner, solution, misfit_px = self.learner, self.learner.solution, None
-        if solution is not None and len(solution.counts) > 2:
+        if solution is not None and len(solution.views.counts) > 2:
             rms = math.sqrt(2 * solution.variances.mean())
-            alike = solution.correlation.shared * solution.counts.mean()
+            alike = solution.correlation.shared * solution.views.counts.mean()
             misfit_px = rms if rms > _MISFIT_PX and alike > _MISFIT_FACTOR else None
         if learner.calibrated:
             return LensStatus("calibration", misfit_px=misfit_px)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..estimation.model import GLOBAL, Model, block
-from ..estimation.parts import STRAIN, Part, Parts, default_sigmas
+from ..estimation.parts import STRAIN, PartPrior, Parts, default_sigmas
 from ..estimation.posterior import Posterior
 from ..geometry.arrays import Array
 from ..geometry.rotations import rotation_from_vector
@@ -143,7 +143,7 @@ def most_misplaced(model: Model) -> Misplaced | None:
 
 
 def measured(
-    model: Model, part: Part, terms: Array, covariance: Array, xyz: Array
+    model: Model, part: PartPrior, terms: Array, covariance: Array, xyz: Array
 ) -> tuple[Array, float, float]:
     """Where a part's drawn points are, and the sigmas of its position and angle on each axis."""
     alone = Model(model.lens, GLOBAL, Parts([part]), terms[None])

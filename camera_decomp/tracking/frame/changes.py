@@ -9,7 +9,7 @@ import numpy as np
 from ...estimation import lenses
 from ...estimation.model import CAMERA, OWN, SKEW, block
 from ...estimation.noise import Residual
-from ...estimation.parts import TERMS, Part, default_sigmas
+from ...estimation.parts import TERMS, PartPrior, default_sigmas
 from ...estimation.posterior import Posterior
 from ...geometry.arrays import Array
 from .fit import Fit, kept
@@ -36,7 +36,7 @@ class Cause(NamedTuple):
 ZOOM, SKEWED, NEW_LENS = Cause("zoom"), Cause("skew"), Cause("lens")
 
 
-def knock(part: Part, tolerances: float = _KNOCK) -> Array:
+def knock(part: PartPrior, tolerances: float = _KNOCK) -> Array:
     """The covariance of a part's terms after it has been knocked."""
     shift, turn = np.maximum(default_sigmas(part.radius), part.sigmas).tolist()
     bow, strain = (shift / 8, 0.004) if part.is_board else (0.0, 0.0)
@@ -67,7 +67,7 @@ def causes(posterior: Posterior) -> list[Cause]:
 def slack(posterior: Posterior) -> Array:
     """Real lenses and targets stray from any model, so disagreement this small is no change."""
     model, extra = posterior.model, np.zeros_like(posterior.covariance)
-    extra[:CAMERA, :CAMERA] = lenses.slack(model.lens)
+    extra[:CAMERA, :CAMERA] = lenses.stray(model.lens)
     extra[SKEW, SKEW] = math.radians(0.04) ** 2
     for slot, part in enumerate(model.parts.each):
         extra[block(slot), block(slot)] = knock(part, _PART_SLACK)

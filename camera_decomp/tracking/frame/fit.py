@@ -9,7 +9,7 @@ import numpy as np
 from ...estimation.model import CAMERA, OWN, SKEW, Model, Pose
 from ...estimation.noise import Residual, Variances
 from ...estimation.parts import TERMS
-from ...estimation.posterior import Stance
+from ...estimation.posterior import Iterate
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import no_consensus, require_consensus
 from ...geometry.linear import inverse, row_squares
@@ -53,7 +53,7 @@ class Fit:
         information, gradient: what the view says of the model's vector, at the posterior's mean.
         coupling: (OWN, M) how far the best pose retreats for each step of the model.
         cofactor: (OWN, OWN) the pose's covariance for a fixed model.
-        pull, offset: those of the optimum, as in Stance.
+        pull, offset: those of the optimum, as in Iterate.
         covariance: the model's, once this frame has been heard.
         step: (OWN + M,) to the optimum; `errors` (N, 2) are the residuals there.
         size: how far `step` goes, in the units of _LONGEST_STEP.
@@ -61,11 +61,11 @@ class Fit:
     """
 
     def __init__(
-        self, problem: Problem, pose: Pose, stance: Stance, inliers: Mask, variance: float
+        self, problem: Problem, pose: Pose, iterate: Iterate, inliers: Mask, variance: float
     ) -> None:
-        self.problem, self.start, self.stance = problem, pose, stance
-        self.rows, self.optical = problem.rows(stance, pose)
-        self.ahead = stance.model.lens.sees(self.optical)
+        self.problem, self.start, self.iterate = problem, pose, iterate
+        self.rows, self.optical = problem.rows(iterate, pose)
+        self.ahead = iterate.model.lens.sees(self.optical)
         self.solve(inliers, variance)
 
     def solve(self, inliers: Mask, variance: float) -> None:
@@ -86,7 +86,7 @@ class Fit:
         solved = self.cofactor @ gram[:OWN, OWN:]
         reduced = gram[OWN:, OWN:] - gram[OWN:, :OWN] @ solved
         self.coupling, self.information = solved[:, :-1], reduced[:-1, :-1]
-        self.gradient = reduced[:-1, -1] + self.information @ self.stance.offset
+        self.gradient = reduced[:-1, -1] + self.information @ self.iterate.offset
         self._start_squares = gram.item(-1) * variance
 
         prior = self.problem.posterior.covariance
@@ -97,7 +97,7 @@ class Fit:
         self.pull = self._kept @ self.gradient
         self.covariance = prior @ self._kept
         self.offset = prior @ self.pull
-        model_step = self.offset - self.stance.offset
+        model_step = self.offset - self.iterate.offset
         self.step = np.concatenate([solved[:, -1] - self.coupling @ model_step, model_step])
         self.size = self._size()
         self.errors = (flat[:, -1] - flat[:, :-1] @ self.step).reshape(-1, 2)
@@ -108,14 +108,14 @@ class Fit:
 
     def stay(self) -> None:
         """Give up the linear step, and the fall in error that it promised."""
-        self.step, self.offset, self.pull = 0 * self.step, self.stance.offset, self.stance.pull
+        self.step, self.offset, self.pull = 0 * self.step, self.iterate.offset, self.iterate.pull
         self.errors, self.squared_error, self.size = self.rows[:, :, -1], self._start_squares, 0.0
 
     def start_cost(self, variance: float) -> float:
-        return self._start_squares / variance + float(self.stance.offset @ self.stance.pull)
+        return self._start_squares / variance + float(self.iterate.offset @ self.iterate.pull)
 
-    def towards_optimum(self, share: float) -> tuple[Pose, Stance]:
-        pull = self.stance.pull + share * (self.pull - self.stance.pull)
+    def towards_optimum(self, share: float) -> tuple[Pose, Iterate]:
+        pull = self.iterate.pull + share * (self.pull - self.iterate.pull)
         return self.start.moved(share * self.step[:6]), self.problem.posterior.pulled(pull)
 
     @cached_property
@@ -124,11 +124,11 @@ class Fit:
 
     @cached_property
     def model(self) -> Model:
-        return self.stance.model.moved(self.step[OWN:])
+        return self.iterate.model.moved(self.step[OWN:])
 
     @property
-    def optimum(self) -> Stance:
-        return Stance(self.model, self.pull, self.offset)
+    def optimum(self) -> Iterate:
+        return Iterate(self.model, self.pull, self.offset)
 
     @property
     def strain(self) -> float:
@@ -184,7 +184,7 @@ class Fit:
             swayed = self.cofactor[:6, :6] @ pulls[:6]
             swayed -= through @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
             total += swayed @ swayed.T
-        unsure = coupling @ posterior.unsure
+        unsure = coupling @ posterior.consider
         return total + unsure @ unsure.T
 
     def agreeing(self, gate: float) -> Mask:
@@ -219,7 +219,7 @@ def adjust(
     pose: Pose,
     inliers: Mask,
     gate: float,
-    stance: Stance | None = None,
+    iterate: Iterate | None = None,
     rough: bool = False,
 ) -> Fit:
     """Gauss-Newton from a rough start, choosing the inliers afresh.
@@ -230,10 +230,10 @@ def adjust(
     """
     noise, pixel = problem.noise, problem.observation.pixel
     variance = noise.variances(int(np.count_nonzero(inliers)) or 1, pixel).effective
-    stance = stance or problem.posterior.at_mean
+    iterate = iterate or problem.posterior.at_mean
     base, share, choices, remeasured = None, 1.0, 0, False
     for _ in range(_MOST_STEPS):
-        fit = Fit(problem, pose, stance, inliers, variance)
+        fit = Fit(problem, pose, iterate, inliers, variance)
         if base is not None and not fit.start_cost(variance) < base.start_cost(variance) + 9:
             share /= 4  # overshot
             if share * base.size < 1e-5:
@@ -263,7 +263,7 @@ def adjust(
                 fit.solve(inliers, variance)
                 size = fit.size
             share = _LONGEST_STEP / max(size, _LONGEST_STEP)
-        pose, stance = base.towards_optimum(share)
+        pose, iterate = base.towards_optimum(share)
     if base is None or not math.isfinite(base.squared_error):
         raise no_consensus(0, len(inliers))
     if base.size > _TRUSTED_STEP:  # stalled, as on a plane seen square on

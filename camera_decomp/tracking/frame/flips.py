@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from ...estimation.model import Pose
-from ...estimation.posterior import Stance
+from ...estimation.posterior import Iterate
 from ...geometry.arrays import Array
 from ...geometry.rotations import rotation_from_vector, vector_from_rotation
 from ...geometry.view import flatness
@@ -56,16 +56,16 @@ class _Search:
             and fit.problem.posterior.focal_sigma <= 2 * self.fit.problem.posterior.focal_sigma
         )
 
-    def carried_to(self, fit: Fit, start: Pose) -> tuple[Pose, Stance]:
+    def carried_to(self, fit: Fit, start: Pose) -> tuple[Pose, Iterate]:
         """Where the other pose is likely to be, for a later fit and its mirror image."""
         if self.other is None:
-            return start, fit.stance
+            return start, fit.iterate
         (R, t), turn = self.other.pose, start.R @ self.start.R.T
         same = self.fit.problem.posterior is fit.problem.posterior
         # Made a rotation afresh: the two poses feed each other, which would multiply rounding.
         R = rotation_from_vector(vector_from_rotation(turn @ R))
         pose = Pose(R, start.t + turn @ (t - self.start.t))
-        return pose, self.other.stance if same else fit.stance
+        return pose, self.other.iterate if same else fit.iterate
 
 
 def _points_and_center(fit: Fit) -> tuple[set[float], list[float]]:
@@ -106,8 +106,8 @@ def _compare(
         rival = _plateau(fit, start)
         if rival is not None and rival.excess > 0:
             return fit, rival, last
-    pose, stance = (start, fit.stance) if last is None else last.carried_to(fit, start)
-    other = adjust(fit.problem, pose, fit.inliers, gate, stance, rough=True)
+    pose, iterate = (start, fit.iterate) if last is None else last.carried_to(fit, start)
+    other = adjust(fit.problem, pose, fit.inliers, gate, iterate, rough=True)
     if np.vdot(other.pose.R, fit.pose.R) > 1 + 2 * math.cos(0.04):
         rival = _plateau(fit, start)
         return fit, rival, None if rival is None else _Search(fit, start, None, rival.excess)

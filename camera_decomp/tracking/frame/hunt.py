@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ...estimation.model import CAMERA, SKEW, Pose, Prior
-from ...estimation.posterior import Posterior, Stance
+from ...estimation.posterior import Iterate, Posterior
 from ...geometry.arrays import Array, Mask
 from ...geometry.errors import CameraDecompError
 from ...geometry.lens import EQUIDISTANT
@@ -70,8 +70,8 @@ class Hunt:
         """From the last frame's fit, where `usual_share` of the points have been right."""
         problem, gate = self.problem, self.view.gate
         # What one frame asks of the model, the next mostly asks too.
-        stance = (
-            last.stance
+        iterate = (
+            last.iterate
             if last.problem.posterior is problem.posterior
             else problem.posterior.at_mean
         )
@@ -82,10 +82,10 @@ class Hunt:
                 if motion and readout_s
                 else None
             )
-            pose, inliers, by_pose = search.follow(problem, last, stance, gate, usual_share, sweep)
+            pose, inliers, by_pose = search.follow(problem, last, iterate, gate, usual_share, sweep)
             if len(inliers) >= search.FEWEST_TO_TRIM or inliers.all():
                 self._time(by_pose, inliers)
-                fit = adjust(self.problem, pose, inliers, gate, stance)
+                fit = adjust(self.problem, pose, inliers, gate, iterate)
                 usual = problem.noise.variances(fit.count, self.view.pixel).effective
                 if fit.squared_error < min(8 * usual, gate**2) * fit.count:
                     return Finding(fit, gate)
@@ -107,7 +107,7 @@ class Hunt:
         pose: Pose,
         inliers: Mask,
         gate: float,
-        stance: Stance | None = None,
+        iterate: Iterate | None = None,
     ) -> Finding | None:
         with suppress(*NO_FIT):
             if self._motion is not None:
@@ -115,7 +115,7 @@ class Hunt:
                 self._time(
                     posterior.model.lens.project_with_jacobian(optical)[1][:, :, :6], inliers
                 )
-            fit = adjust(self.under(posterior), pose, inliers, gate, stance)
+            fit = adjust(self.under(posterior), pose, inliers, gate, iterate)
             return None if by_chance(fit) else Finding(fit, gate)
         return None
 
@@ -144,7 +144,7 @@ class Hunt:
 
     def _starts(
         self, posterior: Posterior, skewed: bool
-    ) -> Iterator[tuple[Pose, Mask, float, Stance]]:
+    ) -> Iterator[tuple[Pose, Mask, float, Iterate]]:
         gate, count, lens = self.view.gate, len(self.view.xyz), posterior.model.lens
         loose = posterior.focal_sigma > LOOSE
         if (loose or skewed) and (free := self.free) is not None and not free.focal_is_loose:
@@ -182,7 +182,7 @@ class Hunt:
         return self._samples[key, widen]
 
 
-def _pull(posterior: Posterior, which: int, offset: float) -> Stance:
+def _pull(posterior: Posterior, which: int, offset: float) -> Iterate:
     """With one unknown moved by `offset`, and those that go with it."""
     if not (offset and posterior.covariance[which, which]):
         return posterior.at_mean

@@ -49,7 +49,7 @@ class Locator:
         observation = fit.problem.observation
         self.start_from(fit)
         self._share += 0.3 * (fit.count / len(observation) - self._share)
-        self.noise.record((found.examined or fit).residual, observation.pixel)
+        self.noise.record((found.examined or fit).residual)
         fitted = found.examined is not None and found.examined.hint is None
         self._misfits = 0.9 * self._misfits + (not fitted)
         if self._timing is not None:
@@ -139,7 +139,7 @@ class Locator:
         if like is not None and free is not None and not free.focal_is_loose:
             guesses.append(self._sensor.unusual(replace(like, model=PLUMB_BOB)))
         for lens, prior in guesses:
-            covariance, unsure = posterior.covariance.copy(), posterior.unsure.copy()
+            covariance, unsure = posterior.covariance.copy(), posterior.consider.copy()
             covariance[:ROWS] = covariance[:, :ROWS] = unsure[:ROWS] = 0.0
             covariance[LENS, LENS] = prior.covariance[LENS, LENS]
             yield Posterior(replace(posterior.model, lens=lens), covariance, unsure), prior

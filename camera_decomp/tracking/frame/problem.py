@@ -4,7 +4,7 @@ from ...estimation.model import Pose
 from ...estimation.noise import Noise
 from ...estimation.observation import PART, Observation, linearise
 from ...estimation.parts import Mounting
-from ...estimation.posterior import Posterior, Stance
+from ...estimation.posterior import Iterate, Posterior
 from ...geometry.arrays import Array
 
 
@@ -18,22 +18,22 @@ class Problem:
         if len(posterior.model.parts):
             self.mounting = posterior.model.parts.mount(observation.xyz, observation.parts)
 
-    def built(self, stance: Stance) -> Array:
+    def built(self, iterate: Iterate) -> Array:
         """The points (N, 3) as built, from the observation's origin."""
-        return self._xyz if self.mounting is None else self._xyz + stance.place(self.mounting)[0]
+        return self._xyz if self.mounting is None else self._xyz + iterate.place(self.mounting)[0]
 
-    def rows(self, stance: Stance, pose: Pose) -> tuple[Array, Array]:
+    def rows(self, iterate: Iterate, pose: Pose) -> tuple[Array, Array]:
         """(N, 2, OWN + M + 1): derivatives by the pose and the model's vector, then residuals;
         and the points in the optical frame."""
         observation, mean = self.observation, self.posterior.model
-        optical = self.built(stance) @ pose.R.T + pose.t
+        optical = self.built(iterate) @ pose.R.T + pose.t
         readout_s = mean.readout_s or self.posterior.readout_sigma_s
         sway = observation.delays[:, mean.shutter_axis] * (
             observation.speed_sigma * readout_s / mean.lens.K.item(0)
         )
         rows = linearise(
-            stance.model, optical, observation.uv, observation.sweep, sway, mean.terms.size
+            iterate.model, optical, observation.uv, observation.sweep, sway, mean.terms.size
         )
         if self.mounting is not None:
-            rows[:, :, PART:-1] = rows[:, :, 3:6] @ pose.R @ stance.place(self.mounting)[1]
+            rows[:, :, PART:-1] = rows[:, :, 3:6] @ pose.R @ iterate.place(self.mounting)[1]
         return rows, optical

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from ...estimation.model import Pose
-from ...estimation.posterior import Stance
+from ...estimation.posterior import Iterate
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import best_hypothesis
 from ...geometry.errors import NoConsensusError
@@ -22,23 +22,23 @@ FEWEST_TO_TRIM = 10  # below this, too few are left once the doubtful half is se
 _BY_CHANCE = math.log(0.02)
 
 
-def _carried_over(last: Fit, problem: Problem, stance: Stance) -> tuple[Pose, Array, Array]:
+def _carried_over(last: Fit, problem: Problem, iterate: Iterate) -> tuple[Pose, Array, Array]:
     """The last fit's pose, the pixels that it gives a new view's points, and their derivatives."""
     was, now = last.problem.observation, problem.observation
-    if stance is last.stance and was.keys.tobytes() == now.keys.tobytes():
+    if iterate is last.iterate and was.keys.tobytes() == now.keys.tobytes():
         predicted = was.uv - last.rows[:, :, -1]
-        if stance.model.readout_s:
-            predicted -= was.sweep @ stance.model.readouts_s
+        if iterate.model.readout_s:
+            predicted -= was.sweep @ iterate.model.readouts_s
         return last.start, predicted, last.rows
     pose = Pose.at(now.origin, last.pose.R, last.pose.center(was.origin))
-    optical = problem.built(stance) @ pose.R.T + pose.t
-    return pose, *stance.model.lens.project_with_jacobian(optical)
+    optical = problem.built(iterate) @ pose.R.T + pose.t
+    return pose, *iterate.model.lens.project_with_jacobian(optical)
 
 
 def follow(
     problem: Problem,
     last: Fit,
-    stance: Stance,
+    iterate: Iterate,
     gate: float,
     usual_share: float,
     sweep: Array | None,
@@ -48,7 +48,7 @@ def follow(
     `sweep` (N, 6) is the pose's step at each point's row. Returns the pose, the points near it, and
     their derivatives (N, 2, 6) by the pose.
     """
-    pose, predicted, jacobian = _carried_over(last, problem, stance)
+    pose, predicted, jacobian = _carried_over(last, problem, iterate)
     rows = jacobian[:, :, :7].copy()
     by_pose, residual = rows[:, :, :6], problem.observation.uv - predicted
     if sweep is not None:

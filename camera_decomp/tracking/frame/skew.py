@@ -34,7 +34,7 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     problem, (R, t), used, lens = fit.problem, fit.pose, fit.inliers, fit.model.lens
     if lens.model == EQUIDISTANT:
         used = used & (fit.optical[:, 2] > _WIDEST * np.linalg.norm(fit.optical, axis=1))
-    xyz = problem.built(fit.stance).compress(used, 0) / scale
+    xyz = problem.built(fit.iterate).compress(used, 0) / scale
     rows = fit.rows.compress(used, 0).reshape(-1, fit.rows.shape[2])
     if len(xyz) < FEWEST_POINTS:
         return None

@@ -30,13 +30,13 @@ def agrees(solution: Solution, calibration: Lens, focal_sigma: float = 0.012) ->
 def distance(solution: Solution, calibration: Lens) -> float:
     """The chi-square of a calibration against a learned lens, by where each puts the same rays."""
     lens = solution.model.lens
-    directions = calibration.directions(solution.pixels)
+    directions = calibration.directions(solution.views.uv[:: max(len(solution.views.uv) // 60, 1)])
     directions = directions[np.isfinite(directions).all(axis=1) & lens.sees(directions)]
     if not len(directions):
         return math.inf
     predicted, jacobian = lens.project_with_jacobian(directions)
     rows = jacobian[:, :, 6:15].reshape(-1, 9)
-    covariance = solution.covariance[LENS, LENS] + lenses.slack(lens)[LENS, LENS]
+    covariance = solution.covariance[LENS, LENS] + lenses.stray(lens)[LENS, LENS]
     misses = (calibration.project(directions) - predicted).ravel()
     spread = rows @ covariance @ rows.T + np.eye(len(rows)) * (1e-3 * lens.K.item(0)) ** 2
     return float(misses @ np.linalg.solve(spread, misses))

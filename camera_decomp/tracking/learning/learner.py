@@ -142,14 +142,16 @@ class Learner:
         else:
             self.lens_changes += established and known
             if self.calibrated:
-                prior = prior.with_lens(lenses.around(model.lens, lenses.slack(model.lens)))
+                prior = prior.with_lens(lenses.around(model.lens, lenses.stray(model.lens)))
             if (
                 cause == ZOOM
                 and (self._inherited or self.calibrated)
                 and lens.model == model.lens.model
             ):
                 prior = replace(
-                    prior, covariance=prior.covariance + lenses.zoomed(model.lens, lens)
+                    prior,
+                    covariance=prior.covariance
+                    + lenses.zoom(model.lens, min(3 * abs(lens.terms[0] - model.lens.terms[0]), 1)),
                 )
             else:
                 prior = prior.with_lens(found.prior or self._sensor.ordinary(lens, lens.model)[1])
@@ -173,7 +175,7 @@ class Learner:
         kept = _SETTLED_DOUBT * posterior.covariance[:CAMERA, :CAMERA]
         kept += np.diag(prior.covariance.diagonal() * np.where(prior.held, 1.0, 1e-9))
         if moving_on and not self.calibrated:
-            kept += _DOUBT_PUT_BACK * lenses.slack(posterior.model.lens)
+            kept += _DOUBT_PUT_BACK * lenses.stray(posterior.model.lens)
         return replace(prior, mean=posterior.model.vector[:CAMERA], covariance=kept)
 
     def _restart(self, model: Model, prior: Prior) -> None:

@@ -65,7 +65,7 @@ class Review:
     ) -> None:
         self.keyframes, self._given = keyframes, given
         self.best: Solution | None = None
-        self._views = Views([key.observation for key in keyframes], model.parts, wary=True)
+        self._views = Views([key.observation for key in keyframes], model.parts, tags_repeat=True)
         self._frames = sum(key.frames for key in keyframes)
         poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
         self._queue = deque([_Start("on", model, poses, prior)])
@@ -95,7 +95,9 @@ class Review:
                 self._solved = solver.step()
             else:
                 self._running, solution = None, solver.solution()
-                if np.isfinite(solution.covariance).all() and math.isfinite(solution.strain):
+                if np.isfinite(solution.covariance).all() and math.isfinite(
+                    solution.prior_chi_square
+                ):
                     self._take(role, solution)
             if self.done and self._rivals and self.best is not None:
                 self._decide(self.best)
@@ -165,14 +167,24 @@ class Review:
         sensor, lens, held = self._given.sensor, solution.model.lens, solution.prior.held[0]
         kind = EQUIDISTANT if lens.model == EQUIDISTANT else PLUMB_BOB
         other = PLUMB_BOB if kind == EQUIDISTANT else EQUIDISTANT
-        same, usual = lenses.recast(lens, kind, solution.pixels), sensor.ordinary(lens, kind)[1]
+        same, usual = (
+            lenses.recast(lens, kind, solution.views.uv[:: max(len(solution.views.uv) // 60, 1)]),
+            sensor.ordinary(lens, kind)[1],
+        )
         changed = sensor.ordinary(lens, other)[1]
         # A view in depth has one lens that fits; a plane or a far view may have several.
         variance, wide = solution.covariance.item(0), sensor.is_wide(lens)
         weak = variance > (0.01 if self._views.flat else 0.05) ** 2
         starts = [(same, usual)] if held else []
         if len(self.keyframes) > 2 or wide or weak or _leniency(solution) > 3:
-            starts.append((lenses.recast(lens, other, solution.pixels), changed))
+            starts.append(
+                (
+                    lenses.recast(
+                        lens, other, solution.views.uv[:: max(len(solution.views.uv) // 60, 1)]
+                    ),
+                    changed,
+                )
+            )
         if held or not self._given.inherited:
             if not held and (weak or (self._views.flat and len(self.keyframes) < 5)):
                 starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]
@@ -248,7 +260,7 @@ def _is_unusual(prior: Prior) -> bool:
 
 def _leniency(solution: Solution) -> float:
     """How far the views' weight was cut for errors that go together, as a missing term's do."""
-    return float(solution.correlation.factors(solution.counts.mean()))
+    return float(solution.correlation.inflation(solution.views.counts.mean()))
 
 
 def _promise(solution: Solution, unknowns: Array) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...estimation.model import block
 from ...estimation.observation import Observation
-from ...estimation.parts import Part, Parts, default_sigmas
+from ...estimation.parts import PartPrior, Parts, default_sigmas
 from ...estimation.posterior import Posterior
 from ...geometry.arrays import Array, Mask
 
@@ -29,8 +29,8 @@ class Roster:
     """
 
     def __init__(self) -> None:
-        self.active: dict[int, Part] = {}
-        self.resting: dict[int, Part] = {}
+        self.active: dict[int, PartPrior] = {}
+        self.resting: dict[int, PartPrior] = {}
         self.astray: dict[int, int] = {}
         self._anchored = False
 
@@ -39,7 +39,7 @@ class Roster:
         """False once something else says where the world is: exact points, or a map's own file."""
         return not (self._anchored or self.resting)
 
-    def in_view(self, observation: Observation, sigmas: Array | None) -> list[Part]:
+    def in_view(self, observation: Observation, sigmas: Array | None) -> list[PartPrior]:
         """The parts that an observation shows. `sigmas` (N, 2) are those stated for its points."""
         shown = {i: observation.parts == i for i in np.unique(observation.parts).tolist() if i >= 0}
         middles = np.reshape(
@@ -65,7 +65,7 @@ class Roster:
                 was = self.active.get(part.id)
                 known = was or self.resting.pop(part.id, None)
                 if known is None:
-                    part = Part.drawn(part.id, points, part.sigmas, part.stated)
+                    part = PartPrior.drawn(part.id, points, part.sigmas, part.stated)
                 self.active[part.id] = known.with_points(points) if known else part
                 self._anchored |= part.stated
                 grown |= self.active[part.id] is not was
@@ -79,7 +79,7 @@ class Roster:
         the share `kept` of its drawing's."""
         for slot, part in enumerate(posterior.model.parts.each):
             covariance = doubt * posterior.covariance[block(slot), block(slot)]
-            drawn = Part.drawn(part.id, part.points, part.sigmas).covariance.diagonal()
+            drawn = PartPrior.drawn(part.id, part.points, part.sigmas).covariance.diagonal()
             covariance += kept * np.diag(drawn * (part.covariance.diagonal() > 0))
             self.active[part.id] = replace(
                 part, mean=posterior.model.terms[slot].copy(), covariance=covariance, settled=True
@@ -104,9 +104,9 @@ class Roster:
         return tuple(part for part, frames in self.astray.items() if frames >= _FRAMES_ASTRAY)
 
 
-def _new(part_id: int, xyz: Array, rows: Mask, apart: float, stated: Array) -> Part:
+def _new(part_id: int, xyz: Array, rows: Mask, apart: float, stated: Array) -> PartPrior:
     spread = xyz[rows] if np.count_nonzero(rows) >= 3 else xyz
     usual = default_sigmas(float(np.sqrt(spread.var(axis=0).sum())), apart)
     given = np.isfinite(stated) & (stated >= 0)
     shift, turn = np.where(given, stated, usual).tolist()
-    return Part.drawn(part_id, xyz[rows], (shift, turn), bool(given.any()))
+    return PartPrior.drawn(part_id, xyz[rows], (shift, turn), bool(given.any()))
