@@ -1,8 +1,8 @@
 """A hand-glued corner before a cheap webcam: the shared clip, and seeded simulations like it.
 
-Name some of clip, seeded, rendered, dim and still to run only those. Rendering is slow, so corners
-found in rendered clips are kept in the folder that CAMERA_DECOMP_BENCH_CACHE names, if it is set.
-Empty it after a change to the detector or the simulator.
+Name some of clip, seeded, smooth, rendered, dim and still to run only those. Rendering is slow, so
+corners found in rendered clips are kept in the folder that CAMERA_DECOMP_BENCH_CACHE names, if it
+is set. Empty it after a change to the detector or the simulator.
 """
 
 import os
@@ -38,7 +38,7 @@ TARGET, SIZE = corner_target(), (1280, 720)
 POINTS, PARTS = TARGET.points, part_labels(TARGET)
 MIDDLE = POINTS.mean(axis=0)
 FRAMES, LEARNED, INSIDE = 300, 150, 7.815
-RENDERED_SEEDS = range(20, 28)
+RENDERED_SEEDS, SMOOTH_SEEDS = range(20, 28), range(100, 150)
 SHARPENING, JPEG_QUALITY = 0.6, 80  # a webcam's
 HEADER = ["run", "RMS mm", "poses", "inside", "worst run's", "median σ mm", "gross", "δ alarms"]
 
@@ -219,6 +219,21 @@ def seeded() -> list[list[str]]:
     return [row("20 seeded corners", runs)]
 
 
+def smooth() -> list[list[str]]:
+    """Faces with no ripple. Its misfit widens the covariance, which hides a steady error."""
+
+    def run(seed: int) -> Run:
+        sim = webcam(seed)
+        sim.build = Build(TARGET, seed, ripple=0)
+        return track(points(sim))
+
+    runs = {seed: run(seed) for seed in SMOOTH_SEEDS}
+    for seed in sorted(runs, key=lambda seed: runs[seed].inside())[:3]:
+        worst = runs[seed]
+        print(f"smooth, seed {seed}: {worst.rms_mm():.2f} mm, {worst.inside():.0%} inside")
+    return [row(f"{len(runs)} corners with smooth faces", [*runs.values()])]
+
+
 def rendered() -> list[list[str]]:
     """Each clip beside its twin of true corners with white noise, which has no detector's bias."""
     runs = {n: track(pictures(f"{n}", webcam(n), compressed)) for n in RENDERED_SEEDS}
@@ -251,5 +266,5 @@ def still() -> list[list[str]]:
 
 if __name__ == "__main__":
     cv2.setNumThreads(1)
-    trials = {trial.__name__: trial for trial in (clip, seeded, rendered, dim, still)}
+    trials = {trial.__name__: trial for trial in (clip, seeded, smooth, rendered, dim, still)}
     table(HEADER, [line for name in sys.argv[1:] or trials for line in trials[name]()])
