@@ -7,7 +7,7 @@ import pytest
 from scene import TARGET, Still, calibration_of, room, simulator
 from scipy.spatial.transform import Rotation
 
-from camera_decomp import CameraDecompError, load_target
+from camera_decomp import Calibration, CameraDecompError, load_target
 from camera_decomp.cli.main import main
 from camera_decomp.formats.calibrations import load_calibration
 from camera_decomp.pipeline.target_loader import save_target
@@ -176,6 +176,20 @@ def test_photographs_add_tags_to_the_printed_corner(tmp_path, capsys):
     assert "8.png: it is 720x960" in capsys.readouterr().err
     found = load_target(path)
     assert np.abs(found.points - Target(TARGET.boards, tuple(tags)).points).max() < 0.001
+
+
+def test_a_calibration_whose_shutter_runs_along_the_columns_is_used_so():
+    truth, sim = small_room(readout_s=0.028, p1=0.0, p2=0.0)
+    sim.path = RoomWalk(0, 4.0, speed_m_s=0.16, gap_m=1.8)
+    (width, height), ((fx, _, cx), (_, fy, cy), _) = sim.image_size, sim.lens.K
+    collector = Collector(Target(), "36h11", {None: 0.15})
+    for number, tags in enumerate(walk(truth, sim, np.arange(60) / 30)):
+        turned = [(family, i, quad[:, ::-1] * [1, -1] + [0, width - 1]) for family, i, quad in tags]
+        collector.add(number / 30, turned)
+    K = [[fy, 0, cy], [0, fx, width - 1 - cx], [0, 0, 1]]
+    lens = Calibration((height, width), K, sim.lens.D, readout_s=0.028, readout_along="columns")
+    rms_px = survey(collector, lens.image_size, lens).residual_px
+    assert rms_px < 1.1 * np.sqrt(2) * sim.conditions.noise_px
 
 
 def test_views_that_cannot_fix_the_lens_are_refused():

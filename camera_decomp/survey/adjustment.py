@@ -41,7 +41,7 @@ class Scene:
 
     lens: Lens
     readout_s: float
-    height_px: int
+    delay_per_px: Array  # (2,) the share of the readout that a step right, and one down, takes
     R: Array
     center: Array
 
@@ -50,7 +50,7 @@ class Scene:
         return np.einsum("nij,nj->ni", self.R[part], seen.local) + self.center[part]
 
     def delays(self, seen: Sightings) -> Array:
-        return seen.uv[:, 1] / self.height_px - 0.5
+        return seen.uv @ self.delay_per_px - 0.5
 
     def steadied(self, seen: Sightings) -> Array:
         """The pixels that a global shutter would have given."""
@@ -119,7 +119,7 @@ def adjust(
     R, center = scene.R.copy(), scene.center.copy()
     R[numbers] = rotations_from_vectors(found.model.terms[:, :3]) @ R[numbers]
     center[numbers] += found.model.terms[:, 3:6]
-    scene = Scene(found.model.lens, found.model.readout_s, scene.height_px, R, center)
+    scene = Scene(found.model.lens, found.model.readout_s, scene.delay_per_px, R, center)
     view_center = origins - np.einsum("ni,nij->nj", found.poses.t, found.poses.R)
     return Adjustment(
         seen, scene, found.poses.R, view_center, found.errors, numbers, found.covariance

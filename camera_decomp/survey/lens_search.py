@@ -32,7 +32,7 @@ def first_camera(
     seen: Sightings,
     parts: list[Any],
     stamps_s: Array,
-    height_px: int,
+    delay_per_px: Array,
     guesses: list[tuple[Lens, Prior]],
     tick: Callable[[], Any],
 ) -> tuple[Lens, float, Prior]:
@@ -44,7 +44,7 @@ def first_camera(
         if lens.model == confirmed:
             continue
         tick()
-        mapping = Mapping(sample, parts, 0, stamps_s, height_px)
+        mapping = Mapping(sample, parts, 0, stamps_s, delay_per_px)
         try:
             fit = mapping.start(lens, best[1], prior, _STEPS)
         except (np.linalg.LinAlgError, UnlinkedError):

@@ -47,13 +47,13 @@ class Mapping:
     """
 
     def __init__(
-        self, seen: Sightings, parts: list[Any], known: int, stamps_s: Array, height_px: int
+        self, seen: Sightings, parts: list[Any], known: int, stamps_s: Array, delay_per_px: Array
     ) -> None:
         """The first `known` of `parts` are already placed."""
         self._all, self._parts, self._known = seen, parts, known
         self._given = len(parts)
         self.hinges: set[int] = set()
-        self._stamps_s, self._height_px = stamps_s, height_px
+        self._stamps_s, self._delay_per_px = stamps_s, delay_per_px
         self.left_out: dict[int, str] = {}
         self.misread = self.strays = np.zeros(len(parts), int)
         self.restless: set[int] = set()
@@ -64,7 +64,7 @@ class Mapping:
     def start(self, lens: Lens, readout_s: float, prior: Prior, steps: int = _STEPS) -> Adjustment:
         """Place the tags with no help from any earlier attempt, and solve once."""
         seen, given = self._all, self._parts[: self._given]
-        scene = Scene(lens, readout_s, self._height_px, np.empty(0), np.empty(0))
+        scene = Scene(lens, readout_s, self._delay_per_px, np.empty(0), np.empty(0))
         # A shutter's shear of a hundredth would pass for a tilt of eight degrees.
         links = find_links(seen, planar_poses(replace(seen, uv=scene.steadied(seen)), lens))
         sides_m = np.array([anchoring.side_m(part) for part in given])

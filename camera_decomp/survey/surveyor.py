@@ -10,7 +10,7 @@ import numpy as np
 from ..estimation import lenses
 from ..estimation.model import ROWS
 from ..geometry.arrays import Array
-from ..geometry.calibration import Calibration
+from ..geometry.calibration import COLUMNS, Calibration
 from ..geometry.errors import CalibrationError, CameraDecompError, MalformedInputError
 from ..vision.target import Marker, Placement, Target
 from . import anchoring
@@ -87,8 +87,10 @@ def survey(
     sensor = lenses.Sensor(size, seen.uv)
     width, height = size or (16 * math.ceil(side / 16) for side in seen.uv.max(axis=0).clip(1))
     stamps_s, guesses = np.array(collected.stamps_s), guesses_for(sensor, calibration)
-    lens, readout_s, prior = first_camera(seen, collected.parts, stamps_s, height, guesses, tick)
-    mapping = Mapping(seen, collected.parts, collected.known, stamps_s, height)
+    turned = calibration is not None and calibration.readout_along == COLUMNS
+    per_px = np.array([1 / width, 0] if turned else [0, 1 / height])
+    lens, readout_s, prior = first_camera(seen, collected.parts, stamps_s, per_px, guesses, tick)
+    mapping = Mapping(seen, collected.parts, collected.known, stamps_s, per_px)
     try:
         fit = mapping.start(lens, readout_s, prior)
         if abs(fit.scene.lens.terms[0] - lens.terms[0]) > _OTHER_LENS:
