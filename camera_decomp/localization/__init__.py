@@ -1,0 +1,1 @@
+"""A robot's pose in a map of tags, from its cameras' corners and its odometry."""

@@ -1,0 +1,214 @@
+"""What a hypothesis becomes after a frame: itself, and a child for each fault that explains it.
+
+One tag cannot say whether it or the robot has moved. So while a single tag is in dispute, the
+hypothesis that leaves it out and those that explain it are held at nearly the same cost.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..estimation.hypotheses import DROPPED, cost_of_odds
+from ..geometry.linear import solve
+from .corners import ROWS
+from .faults import MOVED, SLIP, Fault, FaultScores
+from .frames import RigFrame
+from .hypothesis import CARRIED, GAP_S, Event, Hypothesis, Suspicion
+from .motion import loose
+from .relocation import UP, relocate
+from .state import POSE
+from .update import GATE, STRAY_COST, Innovation, Update, update
+
+TIE = 2.0  # the cost between tied hypotheses; each then lies at two sigmas of the other
+WINS = 6.0  # a fault that lowers the cost by this becomes a hypothesis
+_CARRIED_COST = cost_of_odds(1e-3)
+_MAYBE_MISREAD = 8.0  # the excess of a robot that was carried, on one frame's word
+_CARRY_S = 1.0  # nobody carries a robot away in less
+_IGNORED_AFTER = 4  # frames in a row that do not fit
+_RETRY_EVERY = (
+    8  # frames; so often an ignored part is explained anew, until it is known to have moved
+)
+_SPOKEN_FOR = 3.0  # a fault is covered if frames count against it by less than this
+_SCORED_EVERY, _NOTABLE = 3, 2.0  # frames, or sooner after this chi-square for each residual
+_NONLINEAR = 400.0  # the cost that iterating may take off a slip
+_FAR_OFF_PX = 20.0  # a quad that is further from its place is not merely a poor detection
+_ANY_POSE = loose(0.3, 1.0)
+
+
+class Offspring(NamedTuple):
+    """`tied` counts the quads that these have not paid for. `lesson` can teach the noise."""
+
+    hypotheses: list[Hypothesis]
+    tied: int
+    lesson: Innovation | None
+
+
+def offspring(parent: Hypothesis, whole: RigFrame, count: int) -> Offspring:
+    """`count` is of the frames so far."""
+    disputed = [part for part in whole.parts if part in parent.ignored and part not in parent.moved]
+    frame = whole.only([row for row, part in enumerate(whole.parts) if part not in parent.ignored])
+    tied, before = whole.seen.size - frame.seen.size, parent.predicted(frame)
+    if not frame.parts:
+        again = disputed and count % _RETRY_EVERY == 0
+        return Offspring(
+            [before, *(_retried(parent, whole, disputed) if again else [])], tied, None
+        )
+    result = update(before.state, frame.seen, frame.sway)
+    plain = before.updated(frame, result)
+    if result.used.all():
+        assert result.innovation is not None
+        notable = result.innovation.chi_square > _NOTABLE * len(result.innovation.residuals)
+        if notable or plain.pending or count % _SCORED_EVERY == 0:
+            return Offspring(_after_fit(plain, frame), tied, result.innovation)
+        return Offspring([plain], tied, result.innovation)
+    misfits, far_off = _misfits(result, frame)
+    lesson = None if far_off else result.first
+    if not misfits:
+        return Offspring([plain], tied, lesson)
+    family, unpaid = _after_misfit(before, plain, frame, result, misfits)
+    return Offspring(family, tied + unpaid, lesson)
+
+
+def _misfits(result: Update, frame: RigFrame) -> tuple[list[int], bool]:
+    """The rows of the quads that are whole but in the wrong place, and whether any is far off."""
+    rows, any_far = [], False
+    for row in (~result.used).nonzero()[0].tolist():
+        own = slice(ROWS * row, ROWS * (row + 1))
+        residuals, by_pose = result.first.residuals[own], result.first.H[own, :POSE]
+        far = np.abs(residuals).max() * frame.seen.sigmas_px[row] > _FAR_OFF_PX
+        far, S = far or not result.in_front[row], result.first.covariance[own, own]
+        if far or residuals @ solve(S + by_pose @ _ANY_POSE @ by_pose.T, residuals) < GATE / 2:
+            rows.append(row)
+        any_far |= far
+    return rows, any_far
+
+
+def _after_misfit(
+    before: Hypothesis, plain: Hypothesis, frame: RigFrame, result: Update, rows: list[int]
+) -> tuple[list[Hypothesis], int]:
+    stamp, parts = frame.stamp, [frame.parts[row] for row in rows]
+    if before.cameras and frame.camera not in before.cameras:  # it is the camera that is in doubt
+        return [plain, *_explanations(before, frame, result, parts, None)], 0
+    suspects = {p: s for p, s in plain.suspects.items() if stamp - s.stamp < 3 * GAP_S}
+    for part in parts:
+        count, since, _ = suspects.get(part, Suspicion(0, stamp, stamp))
+        suspects[part] = Suspicion(count + 1, since, stamp)
+    count, plain = suspects[parts[0]].count, replace(plain, suspects=suspects)
+    may_be_carried = count > 1 or len(parts) > 1 or stamp - before.last_fit > _CARRY_S
+    children = _explanations(before, frame, result, parts, rows[0] if may_be_carried else None)
+    others = [s for part, s in suspects.items() if part != parts[0] and s.count > 1]
+    if len(parts) > 1 or (others and count > 1) or (parts[0] in before.staked and count > 1):
+        return [plain, *children], 0
+    if count > 1:
+        plain = replace(plain, cost=plain.cost - STRAY_COST)
+    if count >= _IGNORED_AFTER and before.fitted:
+        plain = plain.rolled_back(parts[0], stamp)
+    return [plain, *_tied(children, plain, frame, count > 1)], int(count > 1)
+
+
+def _retried(parent: Hypothesis, frame: RigFrame, parts: list[int]) -> list[Hypothesis]:
+    ignored = {part: stamp for part, stamp in parent.ignored.items() if part not in parts}
+    before, row = replace(parent, ignored=ignored).predicted(frame), frame.parts.index(parts[0])
+    return _tied(_relocated(before, frame, row, parts), parent, frame, True)
+
+
+def _tied(
+    children: list[Hypothesis], plain: Hypothesis, frame: RigFrame, confirmed: bool
+) -> list[Hypothesis]:
+    """The best child is put just ahead of `plain` if it is the likelier story, or just behind."""
+    if not children:
+        return []
+    best = min(children, key=lambda child: child.cost)
+    kinds = {event.kind for event in best.events.values() if event.stamp == frame.stamp}
+    excess = _MAYBE_MISREAD if CARRIED in kinds and not confirmed else TIE
+    if confirmed and (SLIP in kinds or (CARRIED in kinds and (frame.lifted or not plain.fitted))):
+        excess = -TIE
+    return [replace(child, cost=plain.cost + excess + child.cost - best.cost) for child in children]
+
+
+def _explanations(
+    before: Hypothesis, frame: RigFrame, result: Update, parts: list[int], anchor: int | None
+) -> list[Hypothesis]:
+    """The children in which more quads fit. The robot may be relocated by the row `anchor`."""
+    children = [] if anchor is None else _relocated(before, frame, anchor, parts)
+    if not result.in_front.all():
+        return children
+    floor = frame.up if frame.wheels else None
+    fresh = [Fault.slip(frame.stamp, False, frame.motion.travel_m, floor)]
+    fresh += Fault.of_camera(frame.camera, frame.stamp, False)
+    before = replace(before, bank=before.bank.joined(fresh, before.state))
+    scores, faults = before.bank.told(result.first).scores(), before.bank.faults
+    costs = result.first.cost + scores.excess
+    for number in _best_of_each(faults, scores):
+        fault, slack = faults[number], _NONLINEAR if faults[number].kind == SLIP else 2 * DROPPED
+        if costs[number] > min(costs.min(), result.cost) + slack or (
+            fault.kind == MOVED and fault.subject in frame.parts
+        ):
+            continue
+        child = before.granting(number, scores.sizes[number], frame.stamp)
+        if len(child.window.nodes) == 1:
+            child = replace(child, window=child.window.reopened(before.window.nodes[-1]))
+        again = update(child.state, frame.seen, frame.sway)
+        if again.used.sum() > result.used.sum():
+            children.append(replace(child, staked=frozenset(parts)).updated(frame, again))
+    return children
+
+
+def _relocated(before: Hypothesis, frame: RigFrame, row: int, parts: list[int]) -> list[Hypothesis]:
+    children = placed(before, frame, row, before.state.pose[:3, :3] @ frame.up)
+    if not before.fitted:  # a hint, which may be tilted by mistake
+        children = children or placed(before, frame, row, UP) or placed(before, frame, row, None)
+    event, staked = Event(CARRIED, 0, frame.stamp, 1), frozenset(parts)
+    return [
+        replace(child.noting(event), cost=child.cost + _CARRIED_COST, staked=staked)
+        for child in children
+    ]
+
+
+def placed(
+    before: Hypothesis, frame: RigFrame, row: int, up: np.ndarray | None
+) -> list[Hypothesis]:
+    """Wherever one quad puts the robot. `before` is predicted to the frame."""
+    children = []
+    for start, result in relocate(before.state, frame, row, up):
+        child = before.restarted(start)
+        window = child.window.reopened(before.window.nodes[-1])
+        child = replace(child, window=window, window_cost=0.0, fitted={}, slip=None, up=up)
+        children.append(replace(child, suspects={}).updated(frame, result))
+    return children
+
+
+def _best_of_each(faults: tuple[Fault, ...], scores: FaultScores) -> list[int]:
+    best: dict[tuple[str, int], int] = {}
+    for number in scores.excess.argsort().tolist():
+        best.setdefault(faults[number][:2], number)
+    return [*best.values()]
+
+
+def _after_fit(plain: Hypothesis, frame: RigFrame) -> list[Hypothesis]:
+    """Each quad fits, but a run of them may still speak for a fault."""
+    faults, scores = plain.bank.faults, plain.bank.scores()
+    excess, order = scores.excess.tolist(), _best_of_each(plain.bank.faults, scores)
+    if not order or excess[order[0]] > -WINS:
+        pending = tuple(
+            (excess[k], plain.bank.signatures[:POSE, 6 * k : 6 * k + 6] @ scores.steps[k])
+            for k in order
+            if excess[k] < min(faults[k].odds_cost + _SPOKEN_FOR, DROPPED)
+        )
+        return [replace(plain, pending=pending) if pending or plain.pending else plain]
+    winner, least = faults[order[0]], excess[order[0]]
+    witnesses = frozenset(part for part, stamp in plain.fitted.items() if stamp >= winner.stamp)
+    children = []
+    for number in order:
+        fault, own = faults[number], excess[number]
+        suspected = fault.kind == MOVED and witnesses == {fault.subject}
+        if suspected or (fault.kind == SLIP and len(witnesses) == 1 and own < 0):
+            own = min(own, least + TIE)
+        if own < least + DROPPED:
+            child = plain.granting(number, scores.sizes[number], frame.stamp)
+            if fault.kind == MOVED:
+                child = plain.rolled_back(fault.subject, frame.stamp)
+            staked = witnesses if len(witnesses) == 1 and not suspected else frozenset()
+            children.append(replace(child, cost=plain.cost + own, staked=staked))
+    return [replace(plain, bank=plain.bank.only([]), pending=()), *children]

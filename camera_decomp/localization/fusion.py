@@ -1,0 +1,222 @@
+"""Frames and odometry, brought into one order of time and given to the hypotheses."""
+
+import math
+from bisect import bisect_left
+from dataclasses import replace
+
+import numpy as np
+
+from ..formats.rig import Rig
+from ..geometry.arrays import Array
+from . import twists
+from .branching import placed
+from .corners import Quads
+from .feeds import CameraFeed, Shot
+from .frames import RigFrame, outward
+from .hypothesis import GAP_S, Hypothesis
+from .mixture import Mixture, in_map
+from .motion import ERRORS, Motion
+from .odometry import RATE_SPAN_S, Odometer
+from .priors import odometry_sigmas
+from .relocation import UP, is_level_as_body_frame
+from .skew import view_skew
+from .state import OFFSET, RobotState
+from .variances import NoiseLevels
+
+PROVEN_M = 1.0  # of travel with a tag in view and no fault: the mount and the odometry agree
+_MOST_TROUBLES = 3  # severe faults before that, after which it is the setup that is at fault
+_LEVEL_FIRST = 4  # frames that may fail to place the base level, before the map is taken as tilted
+_AT_THE_SAMPLE_S = 0.015  # the odometry's drift over less is of no account
+_LIFTED_S = 1.0  # of standing still while blind
+_SKEW_EVERY_S = 1.0
+_MOST_PIVOTS = 100_000
+
+
+class Fusion:
+    """Attributes:
+    body_frame: the camera whose mount looks like its body frame's, while that is not disproved.
+    fitted_at, hinted_at: when a tag last fitted, and a pose was given, on the odometer's clock.
+    """
+
+    def __init__(self, feeds: list[CameraFeed], rig: Rig | None) -> None:
+        self.feeds, self.mixture, self.noise = feeds, Mixture(), NoiseLevels(len(feeds))
+        self.odometer: Odometer | None = None
+        self.body_frame: int | None = None
+        self.fitted_at = self.hinted_at = -math.inf
+        errors = rig.odometry if rig else np.zeros(ERRORS)
+        blank = RobotState.blank(len(feeds), errors, odometry_sigmas(rig and rig.odometry_sigmas))
+        self._unplaced = Hypothesis.at(blank)  # what is known while the pose is not
+        self._hint: tuple[Array, Array] | None = None
+        self._pivots: dict[int, Array] = {}
+        self._keyframe_time, self._not_level = 0.0, 0
+        self._stood_s, self._lifted = 0.0, False
+        self._correction: tuple[object, Array, Array] | None = None
+
+    @property
+    def best(self) -> Hypothesis:
+        return self.mixture.hypotheses[0] if self.mixture.hypotheses else self._unplaced
+
+    @property
+    def state(self) -> RobotState:
+        return self.best.state
+
+    @property
+    def is_inconsistent(self) -> bool:
+        some = self.mixture.hypotheses
+        return any(h.troubles >= _MOST_TROUBLES and h.calm_m[0] < PROVEN_M for h in some)
+
+    @property
+    def is_located(self) -> bool:
+        return (
+            bool(self.mixture.hypotheses) and self.body_frame is None and not self.is_inconsistent
+        )
+
+    @property
+    def moved(self) -> frozenset[int]:
+        return self.best.moved.intersection(*(h.moved for h in self.mixture.hypotheses))
+
+    def add_odometry(self, stamp: float, pose: Array) -> None:
+        if (odometer := self.odometer) is None:
+            self.odometer = Odometer(stamp, pose)
+            self.odometer.errors = self.state.vector[:ERRORS]
+            if self._hint is not None:
+                self.set_hint(*self._hint)
+            return
+        epoch, upsets, knot = odometer.epoch, odometer.upsets, odometer.knots[-1]
+        if not odometer.add(stamp, pose):
+            self._unplaced, self.mixture.hypotheses = self.best, []
+        if odometer.epoch != epoch:
+            for feed in self.feeds:
+                feed.rewind()
+        if (latest := odometer.knots[-1]) is not knot:
+            stood = latest.motion.travel_m - knot.motion.travel_m < 1e-3
+            self._stood_s += (latest.time - knot.time) * stood
+            self._lifted |= odometer.upsets != upsets or self._stood_s > _LIFTED_S
+        self.catch_up()
+
+    def set_hint(self, pose: Array, covariance: Array) -> None:
+        if self.odometer is None:
+            self._hint = pose, covariance
+            return
+        self._keyframe_time, best = self.odometer.cut(self.odometer.now).time, self.best
+        for feed in self.feeds:
+            feed.waiting.clear()
+        hinted = best.restarted(best.state.placed(pose, covariance))
+        ignored = {part: stamp for part, stamp in best.ignored.items() if part in self.moved}
+        hinted = replace(hinted, fitted={}, suspects={}, ignored=ignored, moved=self.moved)
+        self.mixture.keep([replace(hinted, staked=frozenset(), slip=None, troubles=0)])
+        self.body_frame, self._correction, self.hinted_at = None, None, self.odometer.now
+
+    def catch_up(self) -> None:
+        """Takes the frames that the odometry has passed, oldest first."""
+        while self.odometer is not None:
+            times = {
+                number: feed.waiting[0].stamp - self.odometer.epoch + self._offset(number)
+                for number, feed in enumerate(self.feeds)
+                if feed.waiting
+            }
+            number = min(times, key=times.__getitem__, default=None)
+            if number is None or times[number] + RATE_SPAN_S > self.odometer.now:
+                return
+            self._take(number, self.feeds[number].waiting.popleft(), self.odometer)
+
+    def correction(self) -> tuple[Array, Array]:
+        """From the odometer's frame to the map, and the covariance, both at its latest knot."""
+        assert self.odometer is not None
+        knot = self.odometer.knots[-1]
+        if self._correction is None or self._correction[0] is not knot:
+            start = self._keyframe_time
+            pose, covariance = self.mixture.pose_after(knot.motion, start, knot.time - start)
+            shake = self.noise.shake(self.odometer.up if self.odometer.wheels else None)
+            covariance = covariance + in_map(pose) @ shake @ in_map(pose).T
+            link = pose @ twists.inverted(knot.pose)
+            self._correction = knot, link, (covariance + covariance.T) / 2
+        return self._correction[1:]
+
+    def _offset(self, camera: int) -> float:
+        return self.state.terms(camera).item(OFFSET)
+
+    def _take(self, camera: int, shot: Shot, odometer: Odometer) -> None:
+        feed, mixture = self.feeds[camera], self.mixture
+        if feed.changed:
+            prior = feed.prior(shot.corners.uv.reshape(-1, 2))
+            self._unplaced = self._unplaced.with_camera(camera, prior)
+            mixture.hypotheses = [each.with_camera(camera, prior) for each in mixture.hypotheses]
+        frame, self._correction = self._frame(camera, shot, odometer), None
+        if self.body_frame not in (None, camera) or not mixture.hypotheses:
+            if self._start(frame) or not mixture.hypotheses:
+                return
+        best, lesson = self.best, mixture.take(frame, odometer)
+        if not mixture.hypotheses:
+            self._unplaced = best
+            return
+        if lesson is not None and shot.repeats == 1:
+            self.noise.learn(camera, lesson, frame.motion, frame.seen.rates[0])
+        best = self.best
+        odometer.errors, odometer.variances = best.state.vector[:ERRORS], self.noise.drifts
+        feed.fits.append(any(best.fitted.get(part) == frame.stamp for part in frame.parts))
+        if feed.fits[-1]:
+            self.fitted_at = frame.stamp
+            if all(frame.stamp - each.last_fit < GAP_S for each in mixture.hypotheses):
+                self._stood_s, self._lifted = 0.0, False
+        if best.calm_m[0] > PROVEN_M:
+            self.body_frame = None
+        due = feed.skew is None or shot.stamp - feed.skew[0] > _SKEW_EVERY_S
+        if due and lesson is not None and (skew := view_skew(best.state, frame, lesson)):
+            feed.skew = shot.stamp, *skew
+
+    def _start(self, frame: RigFrame) -> bool:
+        """From the largest tag that two frames in a row have shown, since one may misread it."""
+        unplaced = self._unplaced
+        rows = [k for k, part in enumerate(frame.parts) if part not in unplaced.moved]
+        frame = frame.only(rows)
+        if True not in frame.repeated:
+            return False
+        row, before = frame.repeated.index(True), unplaced.predicted(frame)
+        if starts := placed(before, frame, row, UP):
+            self.body_frame = None
+        else:
+            self._not_level += 1
+            if self.mixture.hypotheses or self._not_level <= _LEVEL_FIRST:
+                return False
+            starts = placed(before, frame, row, None)
+            if starts and not unplaced.fitted and is_level_as_body_frame(before.state, frame, row):
+                self.body_frame = frame.camera
+        self.mixture.keep(starts)
+        self.fitted_at = frame.stamp if starts else self.fitted_at
+        return bool(starts)
+
+    def _frame(self, camera: int, shot: Shot, odometer: Odometer) -> RigFrame:
+        corners, offset = shot.corners, self._offset(camera)
+        stamp, count = shot.stamp - odometer.epoch, len(corners.parts)
+        time, times = stamp + offset, odometer.times
+        knot, rate = odometer.cut(time), odometer.rate_at(time)
+        seconds, self._keyframe_time = knot.time - self._keyframe_time, knot.time
+        after = min(max(bisect_left(times, time), 1), len(times) - 1)
+        unseen_s2 = abs((times[after] - time) * (time - times[after - 1]))
+        sway = self.noise.sway(camera, rate, odometer.up if odometer.wheels else None, unseen_s2)
+        path = twists.inverted(knot.pose) @ odometer.pose_at(time)
+        if (apart_s := abs(time - knot.time)) > _AT_THE_SAMPLE_S:
+            facts = odometer.up, odometer.wheels, odometer.errors, odometer.variances
+            sway += Motion.of_step(twists.log(path), apart_s, *facts).covariance
+        if len(self._pivots) > _MOST_PIVOTS:
+            self._pivots = {part: self._pivots[part] for part in self.state.parts}
+        for part, xyz in zip(corners.parts, corners.xyz):
+            if part not in self._pivots:
+                self._pivots[part] = xyz.mean(axis=0)
+        pivots = np.array([self._pivots[part] for part in corners.parts])
+        seen = Quads(
+            cameras=np.full(count, camera),
+            parts=np.array(corners.parts),
+            pivots=pivots,
+            arms=corners.xyz - pivots[:, None],
+            uv=corners.uv,
+            outward=outward(corners.uv),
+            delays=self.feeds[camera].delays(corners.uv),
+            sigmas_px=np.full(count, self.noise.pixel_sigma(camera) * shot.repeats),
+            paths=path[None].repeat(count, axis=0),
+            rates=rate[None].repeat(count, axis=0),
+            offsets=np.full(count, offset),
+        )
+        step = knot.motion, seconds, sway, knot.pose, odometer.up, odometer.wheels, self._lifted
+        return RigFrame(camera, stamp, seen, corners.sigmas, shot.repeated, *step)

@@ -1,0 +1,206 @@
+"""One account of the drive: a Gaussian, the keyframes behind it, and the faults that it grants."""
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from ..geometry.arrays import Array
+from .faults import KNOCK, LENS_CHANGE, MOVED, SIZES, SLIP, Fault, FaultBank
+from .frames import RigFrame
+from .motion import Motion
+from .smoother import Node
+from .state import CameraPrior, RobotState
+from .update import Update
+from .window import KeyframeWindow
+
+CARRIED = "carried"
+GAP_S = 0.5  # with no tag for this long, a slip could hide
+SLIP_S = 0.7  # a slip that was found may go on for this long
+_ONSET_S = 0.4  # between the onsets of slips that are tested while tags are in view
+_CAMERA_ONSET_S = 30.0  # a wrong mount or offset may take this long to show
+_KEPT = {(SLIP, True): 2, (SLIP, False): 3, (MOVED, True): 8}  # onsets of a kind; else one
+
+
+class Event(NamedTuple):
+    """A fault that was granted. `size` counts from 0, the slightest."""
+
+    kind: str
+    subject: int
+    stamp: float
+    size: int
+
+
+class Suspicion(NamedTuple):
+    """A part that has not fitted in `count` frames in a row, from `since` to `stamp`."""
+
+    count: int
+    since: float
+    stamp: float
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """Attributes:
+    cost: -2 log of its odds and evidence. `window_cost` is the window's share; NaN if unknown.
+    solved, solved_nodes: the vector and the window's length when it was last linearised.
+    unsolved_rad: the filter's steps since.
+    fitted: when each of the state's parts last fitted. `cameras` are those that ever did.
+    suspects, ignored: parts that do not fit, and those that are no longer tried.
+    moved: those of the ignored that another part has borne witness against.
+    staked: the parts whose misfit it was made to explain, until another part fits.
+    slip: until when the last slip may go on, and its covariance.
+    events: the latest of each kind and subject.
+    calm_m, troubles: its longest and its present run of fits, and its count of severe faults.
+    up: the map's vertical, if the base was placed level.
+    pending: the excess of cost and the pose's twist, for each fault that frames speak for.
+    """
+
+    state: RobotState
+    window: KeyframeWindow
+    bank: FaultBank
+    cost: float = 0.0
+    window_cost: float = math.nan
+    solved: Array | None = None
+    solved_nodes: int = 1
+    unsolved_rad: float = 0.0
+    fitted: dict[int, float] = field(default_factory=dict)
+    cameras: frozenset[int] = frozenset()
+    suspects: dict[int, Suspicion] = field(default_factory=dict)
+    ignored: dict[int, float] = field(default_factory=dict)
+    moved: frozenset[int] = frozenset()
+    staked: frozenset[int] = frozenset()
+    slip: tuple[float, Array] | None = None
+    events: dict[tuple[str, int], Event] = field(default_factory=dict)
+    calm_m: tuple[float, float] = (0.0, 0.0)
+    troubles: int = 0
+    up: Array | None = None
+    pending: tuple[tuple[float, Array], ...] = ()
+
+    @classmethod
+    def at(cls, state: RobotState) -> "Hypothesis":
+        return cls(state, KeyframeWindow.at(state), FaultBank.empty(state))
+
+    @property
+    def last_fit(self) -> float:
+        return max(self.fitted.values(), default=-math.inf)
+
+    def restarted(self, state: RobotState) -> "Hypothesis":
+        """From a state that its keyframes do not lead to."""
+        window, bank = KeyframeWindow.at(state), FaultBank.empty(state)
+        changes = {"window_cost": math.nan, "solved_nodes": 1, "pending": ()}
+        return replace(self, state=state, window=window, bank=bank, **changes)  # type: ignore[arg-type]
+
+    def with_camera(self, index: int, prior: CameraPrior) -> "Hypothesis":
+        state = self.state.with_camera(index, prior)
+        if self.state.cameras[index] is not None:
+            return replace(self.restarted(state), cameras=self.cameras - {index})
+        window = self.window._replace(prior=self.window.prior.with_camera(index, prior))
+        return replace(self, state=state, window=window)
+
+    def slipping(self, motion: Motion, start: float, seconds: float) -> Motion:
+        """`motion`, with what is left of the last slip."""
+        if self.slip is None or start >= self.slip[0]:
+            return motion
+        return motion.loosened(self.slip[1] * min(seconds, self.slip[0] - start) / SLIP_S)
+
+    def predicted(self, frame: RigFrame) -> "Hypothesis":
+        """At the frame's keyframe, with its parts, and the faults that could begin there."""
+        motion = self.slipping(frame.motion, frame.stamp - frame.seconds, frame.seconds)
+        state, F = self.state.with_parts(frame.parts, frame.sigmas).after(motion)
+        node = Node(motion, None, frame.sway, state.pose, frame.stamp, frame.odometry)
+        prior = self.window.prior.with_parts(frame.parts, frame.sigmas)
+        bank = self.bank.after(F, len(state.covariance))
+        if new := self._onsets(frame) if frame.parts else []:
+            bank = _thinned(bank.joined(new, state))
+        window = KeyframeWindow(prior, (*self.window.nodes, node))
+        return replace(self, state=state, window=window, bank=bank)
+
+    def _onsets(self, frame: RigFrame) -> list[Fault]:
+        faults, stamp = self.bank.faults, frame.stamp
+        tested = {fault.subject for fault in faults if fault.kind == MOVED}
+        new = [Fault.moved(part, stamp) for part in frame.parts if part not in tested]
+        after_gap = stamp - self.last_fit > GAP_S
+        if after_gap or not any(f.kind == SLIP and stamp - f.stamp < _ONSET_S for f in faults):
+            floor = frame.up if frame.wheels else None
+            new.append(Fault.slip(stamp, after_gap, frame.motion.travel_m, floor))
+        own = (f for f in faults if f.kind == KNOCK and f.subject == frame.camera)
+        if not any(not f.after_gap and stamp - f.stamp < _CAMERA_ONSET_S for f in own):
+            new += Fault.of_camera(frame.camera, stamp, False)
+        elif after_gap:
+            new += Fault.of_camera(frame.camera, stamp, True)
+        return new
+
+    def updated(self, frame: RigFrame, result: Update) -> "Hypothesis":
+        """Once it is `predicted` to this frame."""
+        if result.innovation is None:
+            return replace(self, cost=self.cost + result.cost)
+        seen = frame.seen if result.used.all() else frame.seen.only(result.used)
+        *nodes, last = self.window.nodes
+        last, parts = last._replace(seen=seen, pose=result.state.pose), seen.parts.tolist()
+        calm_m = self.calm_m[1] + frame.motion.travel_m * (frame.stamp - self.last_fit < GAP_S)
+        witnessed = any(part not in self.staked for part in parts)
+        return replace(
+            self,
+            state=result.state,
+            window=KeyframeWindow(self.window.prior, (*nodes, last)),
+            bank=self.bank.told(result.innovation) if self.bank.faults else self.bank,
+            cost=self.cost + result.cost,
+            window_cost=self.window_cost + result.fit_cost,
+            unsolved_rad=self.unsolved_rad + result.step_rad,
+            fitted=self.fitted | dict.fromkeys(parts, frame.stamp),
+            cameras=self.cameras | {frame.camera},
+            suspects={part: s for part, s in self.suspects.items() if part not in parts},
+            moved=self.moved.union(self.ignored),
+            staked=frozenset() if witnessed else self.staked,
+            calm_m=(max(self.calm_m[0], calm_m), calm_m),
+        )
+
+    def granting(self, number: int, size: int, now: float) -> "Hypothesis":
+        """Had the bank's fault of this number happened. What was said of the others is void."""
+        fault = self.bank.faults[number]
+        state, excess = self.bank.granted(number, size, self.state)
+        child = replace(self.restarted(state), cost=self.cost + excess)
+        if fault.kind == MOVED:
+            return replace(child, window=self.window).ignoring(fault.subject, now)
+        if fault.kind == SLIP:
+            window = self.window.loosened(fault.stamp, fault.priors[size]) or child.window
+            child = replace(child, window=window, slip=(now + SLIP_S, fault.priors[size]))
+        return child.noting(Event(fault.kind, fault.subject, now, size))
+
+    def noting(self, event: Event) -> "Hypothesis":
+        severe = event.size > 0 and event.kind != LENS_CHANGE
+        return replace(
+            self,
+            events=self.events | {event[:2]: event},
+            troubles=self.troubles + severe,
+            calm_m=(self.calm_m[0], 0.0),
+        )
+
+    def ignoring(self, part: int, now: float) -> "Hypothesis":
+        """With the part's quads taken out of the window, which must then be solved again."""
+        return replace(
+            self,
+            window=self.window.without(part),
+            window_cost=math.nan,
+            unsolved_rad=math.inf,
+            suspects={other: s for other, s in self.suspects.items() if other != part},
+            ignored=self.ignored | {part: now},
+        )
+
+    def rolled_back(self, part: int, now: float) -> "Hypothesis":
+        """Ignoring the part, and without what it did to the state, at no cost."""
+        for number, fault in enumerate(self.bank.faults):
+            if fault[:2] == (MOVED, part):
+                return replace(self.granting(number, SIZES - 1, now), cost=self.cost)
+        return self.ignoring(part, now)
+
+
+def _thinned(bank: FaultBank) -> FaultBank:
+    counts: dict[tuple, int] = {}
+    kept = []
+    for number, fault in reversed([*enumerate(bank.faults)]):
+        key = fault.kind, fault.after_gap, fault.subject * (fault.kind != MOVED)
+        counts[key] = counts.get(key, 0) + 1
+        if counts[key] <= _KEPT.get(key[:2], 1):
+            kept.append(number)
+    return bank if len(kept) == len(bank.faults) else bank.only(kept[::-1])
