@@ -38,6 +38,8 @@
     tag_size: 0.0
     # The name of the target's frame.
     world_frame: "world"
+    # Whether no target in view is a fault. robot.launch.py turns it off.
+    warn_when_lost: true
     # auto: image_raw, or image_raw/compressed while only that is published. (auto, raw, compressed)
     image_transport: "auto"
     # Configure and activate without being told to.

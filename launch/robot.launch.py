@@ -14,11 +14,14 @@ def nodes(launch):
     if not launch.setting("detector", "target"):
         raise ValueError("a robot needs a map of its tags: give target:=FILE")
     detector["world_frame"] = launch.setting("localizer", "world_frame") or "map"
-    remappings = [("image_raw", launch.arguments["image_topic"])]
+    options = {
+        "defaults": {"warn_when_lost": "false"},  # a robot mostly sees no tag
+        "remappings": [("image_raw", launch.arguments["image_topic"])],
+    }
     return [
         launch.node("localizer_node", "localizer", localizer),
         *(
-            launch.node("detector_node", "detector", detector, under=camera, remappings=remappings)
+            launch.node("detector_node", "detector", detector, under=camera, **options)
             for camera in launch.value(LOCALIZER, "localizer", "cameras")
         ),
     ]

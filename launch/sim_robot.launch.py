@@ -26,7 +26,7 @@ def nodes(launch):
         save_target(
             path := Path(scratch_folder(), f"hall_{sim['seed']}.yaml"), hall_map(sim["seed"])
         )
-        detector = {"target": str(path), "world_frame": "map"}
+        detector = {"target": str(path), "world_frame": "map", "warn_when_lost": False}
         actions += [
             launch.node("detector_node", "detector", detector, under=camera)
             for camera in sim["cameras"]

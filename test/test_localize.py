@@ -9,7 +9,6 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from camera_decomp.sim.robot import Drive
 from manual import blocks, section
 from numpy.testing import assert_allclose
 
@@ -17,6 +16,7 @@ from camera_decomp import Detector, load_target
 from camera_decomp.cli.main import main
 from camera_decomp.pipeline.target_loader import save_target
 from camera_decomp.sim.filming import robot_renderer
+from camera_decomp.sim.robot import Drive
 
 pytest.importorskip("rosbags")
 import robot_messages as say  # noqa: E402
@@ -136,12 +136,19 @@ def in_frame(drive, records, frame):
     return [say.info(drive, "front", frame), *without(records, "/front/camera_info")]
 
 
+def with_no_optical_frame(drive, records):
+    R, position = drive.cameras["front"].urdf
+    body = say.link(0, "base_link", "front_optical", R @ say.BODY_FROM_OPTICAL.T, position)
+    return [say.record("/tf_static", say.TF, [body]), *records[1:]]
+
+
 NAN_MOUNT = [say.link(0, "base_link", "front_optical", position=(math.nan, 0, 0))]
 FAULTS = {
     "it has no /tf": lambda d, r: (without(r, "/tf"), []),
     "odometry is not in TF": lambda d, r: (r, ["--odom-frame", "odometry"]),
     "lens is not in TF": lambda d, r: (in_frame(d, r, "lens"), []),
     "set the driver's frame_id to front_optical": lambda d, r: (in_frame(d, r, "front_link"), []),
+    "not the optical one": lambda d, r: (with_no_optical_frame(d, r), []),
     "holds NaN": lambda d, r: ([say.record("/tf_static", say.TF, NAN_MOUNT), *r[1:]], []),
     "choose with --camera:\n  front": lambda d, r: (r, ["--camera", "left"]),
     "give each its own name": lambda d, r: (r, ["--odom-frame", "map"]),
@@ -163,6 +170,19 @@ def test_a_fault_is_named_and_no_file_is_touched(drive, localize, tmp_path, word
     code, rows, notes = localize(records, "--tum", "p.tum", *flags)
     assert code == 1 and words in notes.split("camera-decomp: ")[1]
     assert not any(row["center"] for row in rows) and (tmp_path / "p.tum").read_text() == "kept"
+
+
+def test_another_robots_rig_is_named_and_moves_no_pose(drive, localize, tmp_path):
+    records = say.preamble(drive) + say.journey(drive, 1, say.detections)
+    mount = {"position": [0, 0, 2], "quaternion_xyzw": [0, 0, 0, 1]}
+    for name in ("mast", "front"):
+        rig = {"version": 1, "cameras": {name: mount}}
+        (tmp_path / f"{name}.yaml").write_text(yaml.safe_dump(rig))
+    code, rows, notes = localize(records, "--rig", "mast.yaml")
+    assert (code, rows) == (1, []) and "another robot's, with the cameras mast" in notes
+    code, rows, notes = localize(records, "--rig", "front.yaml")
+    assert code == 0 and "camera front: the rig file is not used" in notes
+    assert rows == localize(records)[1]
 
 
 @pytest.mark.parametrize(

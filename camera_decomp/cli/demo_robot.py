@@ -61,14 +61,16 @@ def _watch(namespace: str, map_file: str, display: "_Display", duration_s: float
 
     def start(name: str, executable: str, space: str, **parameters: Any) -> None:
         command = processes.node_command(executable, space, parameters)
-        children[name] = processes.start(command, stdout=sys.stderr)
+        # They warn of each other while they start. From the first fix, faults are shown here.
+        children[name] = processes.start([*command, "--log-level", "error"], stdout=sys.stderr)
 
     with listening(namespace, RobotDemoClient) as client, ExitStack() as on_exit:
         # The nodes leave before the client, which could hang if it closed while they did.
         on_exit.callback(lambda: processes.stop(*children.values()))
         start("localizer", "localizer_node", namespace, cameras=_CAMERAS)
+        detector = {"target": map_file, "warn_when_lost": False}
         for camera in _CAMERAS:
-            start(f"{camera}/detector", "detector_node", f"{namespace}/{camera}", target=map_file)
+            start(f"{camera}/detector", "detector_node", f"{namespace}/{camera}", **detector)
         end_s = time.monotonic() + _START_UP_S
         while time.monotonic() < end_s and not signals:
             # The robot sets off last, so that its first pictures are seen.
@@ -79,6 +81,7 @@ def _watch(namespace: str, map_file: str, display: "_Display", duration_s: float
                 end_s = time.monotonic() + duration_s
             while client.moments:
                 display.show(client.moments.popleft())
+            display.warn(client.statuses)
             for name, child in children.items():
                 if child.poll():
                     raise CameraDecompError(f"{name} stopped: its message is above")
@@ -91,6 +94,16 @@ class _Display:
         self.poses = self._inside = 0
         self._first_s = self._last_s = self._next_line_s = self._alone_m = 0.0
         self._true_start = np.eye(4)  # map from odom, as it truly was at the first fix
+        self._told: set[tuple[str, str]] = set()
+
+    def warn(self, statuses: dict[str, Any]) -> None:
+        """Each kind of fault once, when the statuses have had time to follow the first fix."""
+        if self._last_s < _LINE_EVERY_S:
+            return
+        for name, status in statuses.items():
+            if ord(status.level) and (fault := (name, status.values[-1].value)) not in self._told:
+                self._told.add(fault)
+                note(f"warning: {name}: {status.message}")
 
     def show(self, moment: Any) -> None:
         time_s, truth, pose, odometry, covariance = moment

@@ -172,6 +172,7 @@ def drive(file: str, trace: DriveTrace, target: Target | None) -> None:
         spread.plot(time_s, 1000 * sigmas, color="C0", linewidth=1, label="σ")
         spread.set(title="Horizontal position", xlabel="time (s)", ylabel="mm", yscale="log")
         spread.yaxis.set_major_formatter("{x:g}")
+        spread.set_ylim(bottom=100 * sigmas.min())  # a tenth of the least sigma
         spread.grid(color="0.9")
         spread.legend(loc="upper right")
 

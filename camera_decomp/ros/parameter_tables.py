@@ -236,6 +236,11 @@ DETECTOR = (
     ),
     Parameter("world_frame", "world", "The name of the target's frame."),
     Parameter(
+        "warn_when_lost",
+        True,
+        "Whether no target in view is a fault. robot.launch.py turns it off.",
+    ),
+    Parameter(
         "image_transport",
         "auto",
         "auto: image_raw, or image_raw/compressed while only that is published.",

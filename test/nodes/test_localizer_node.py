@@ -3,13 +3,11 @@
 import json
 import math
 import sys
-from collections import deque
 
 import cv2
 import numpy as np
 import pytest
 import yaml
-from camera_decomp.sim.robot import Drive
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from harness import ERROR, OK, STALE, WARN, position, rotation
 from lifecycle_msgs.msg import Transition
@@ -24,10 +22,12 @@ from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
 from camera_decomp.cli.main import main
+from camera_decomp.geometry.rotations import rotation_from_vector
 from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.ros.io.detector_link import DetectorEnd
 from camera_decomp.ros.io.message_builders import time_message
 from camera_decomp.ros.io.tf_watch import STATIC_QOS
+from camera_decomp.sim.robot import Drive
 
 pytest.importorskip("rosbags")
 import robot_messages as say  # noqa: E402
@@ -85,7 +85,7 @@ class Robot:
 
 def test_a_bag_gives_the_nodes_poses(ros, capsys):
     robot = Robot(ros, rig_file="rig.yaml")
-    drive, answers = robot.drive, deque()
+    drive, answers = robot.drive, []
     for name in drive.cameras:
         ros.node.create_subscription(String, f"{name}/correspondences/overlay", answers.append, 10)
     # The hint gives a pose from the start, so that every later message has an answer to wait for.
@@ -198,10 +198,30 @@ def test_each_bad_input_is_named_and_the_node_lives_on(ros, monkeypatch):
     hint = say.initial_pose(0, np.eye(3), (1, 2, 0), "odom")
     ros.status("localizer: input", WARN, "give it in map", lambda: robot.send(hint))
     robot.time_s = 0.0
+
+    def on_another_clock():
+        robot.step(cameras=())
+        robot.send(
+            say.info(robot.drive, "front"), say.corners(robot.drive, "front", robot.time_s, 500.0)
+        )
+
+    assert ros.status(camera, ERROR, "one clock", on_another_clock)["code"] == "another_clock"
+    assert not robot.corrections and not robot.poses
+    ros.transforms.clear()  # of the NaN that this test sent
     robot.more_corrections(20, robot.step)
     ros.until(lambda: ros.call(Trigger, "localizer/save_rig").success, robot.step)
     assert (ros.folder / "other.yaml").read_text() == other
     assert list((ros.folder / "camera_rigs").glob("*_localizer.yaml"))
+
+    def panning():
+        R = rotation_from_vector(np.array([0, 0, 0.2 * robot.time_s]))
+        robot.send(
+            say.record("/tf", say.TF, [say.link(robot.time_s, "base_link", "front_link", R)])
+        )
+        robot.step()
+
+    ros.status(camera, ERROR, "its mount moves in TF", panning)
+    robot.more_corrections(5, panning)
     robot.send(say.record("/tf_static", say.TF, [say.link(0, "world", "odom")]))
     ros.status("localizer: pose", ERROR, "odom already has another parent, world", robot.step)
 

@@ -11,6 +11,7 @@ from lifecycle_msgs.srv import ChangeState, GetState
 from manual import blocks, section
 from rclpy.time import Time
 from test_launch import launch
+from tf2_msgs.msg import TFMessage
 
 from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.pipeline.target_loader import save_target
@@ -87,6 +88,32 @@ def test_apriltag_ros_detections(ros):
         )
 
     assert robot.more_corrections(10, step)[-1].header.frame_id == "hall"
+    nothing = messages.AprilTagDetectionArray
+    ros.status("front/detector: target", OK, "no tag", ros.sender(robot.publishers[topic], nothing))
+
+
+def test_a_robot_with_tf_in_its_namespace_under_a_lifecycle_manager(ros):
+    """The remapping and the transitions are those of Nav2's launch files and its manager."""
+    include = f"""<launch>
+      <set_remap from="/tf" to="tf"/><set_remap from="/tf_static" to="tf_static"/>
+      <include file="$(find-pkg-share camera_decomp)/launch/robot.launch.py">
+        <arg name="namespace" value="{ros.namespace}"/><arg name="cameras" value="front"/>
+        <arg name="target" value="tags.yaml"/><arg name="autostart" value="false"/>
+      </include>
+    </launch>"""
+    save_target(ros.folder / "tags.yaml", hall_map(0))
+    (ros.folder / "managed.launch.xml").write_text(include)
+    ros.run(["ros2", "launch", "--noninteractive", "managed.launch.xml"])
+    ros.status("front/detector: input")
+    assert ros.call(GetState, "localizer/get_state").current_state.label == "unconfigured"
+    for step in (Transition.TRANSITION_CONFIGURE, Transition.TRANSITION_ACTIVATE):
+        change = Transition(id=step)
+        assert ros.call(ChangeState, "localizer/change_state", transition=change).success
+    own = ros.collect(TFMessage, "tf")
+    remaps = "-r", "/tf:=tf", "-r", "/tf_static:=tf_static"
+    ros.start("sim_robot_node", *remaps, cameras=["front"])
+    ros.until(lambda: any(link.child_frame_id == "odom" for m in own for link in m.transforms))
+    assert not ros.transforms
 
 
 def test_a_robot_needs_a_map(ros):

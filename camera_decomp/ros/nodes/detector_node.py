@@ -102,6 +102,8 @@ class DetectorNode(ManagedNode):
         if corners >= FEWEST_POINTS:
             return Verdict(Level.OK, "the target is in view", "in_view")
         why = self._detector.why_lost
+        if not why and not self.settings["warn_when_lost"]:
+            return Verdict(Level.OK, "no tag is in view", "out_of_view")
         code = "target_mismatch" if why else "target_lost"
         return Verdict(Level.WARN, f"the target is lost: {why or _ADVICE}", code)
 
