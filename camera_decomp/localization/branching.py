@@ -4,12 +4,14 @@ One tag cannot say whether it or the robot has moved. So while a single tag is i
 hypothesis that leaves it out and those that explain it are held at nearly the same cost.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ..estimation.hypotheses import DROPPED, cost_of_odds
+from ..estimation.least_squares import ROBUST
 from ..geometry.linear import solve
 from .corners import ROWS
 from .faults import MOVED, SLIP, Fault, FaultScores
@@ -18,7 +20,7 @@ from .hypothesis import CARRIED, GAP_S, Event, Hypothesis, Suspicion
 from .motion import loose
 from .relocation import UP, relocate
 from .state import POSE
-from .update import GATE, STRAY_COST, Innovation, Update, update
+from .update import Innovation, Update, update
 
 TIE = 2.0  # the cost between tied hypotheses; each then lies at two sigmas of the other
 WINS = 6.0  # a fault that lowers the cost by this becomes a hypothesis
@@ -26,6 +28,7 @@ _CARRIED_COST = cost_of_odds(1e-3)
 _MAYBE_MISREAD = 8.0  # the excess of a robot that was carried, on one frame's word
 _CARRY_S = 1.0  # nobody carries a robot away in less
 _IGNORED_AFTER = 4  # frames in a row that do not fit
+_TRUSTED_AFTER, _SHARP_M = 8, 0.05  # frames in a row that fit, from a pose with this sigma
 _RETRY_EVERY = (
     8  # frames; so often an ignored part is explained anew, until it is known to have moved
 )
@@ -44,30 +47,55 @@ class Offspring(NamedTuple):
     lesson: Innovation | None
 
 
-def offspring(parent: Hypothesis, whole: RigFrame, count: int) -> Offspring:
-    """`count` is of the frames so far."""
-    disputed = [part for part in whole.parts if part in parent.ignored and part not in parent.moved]
+def offspring(parent: Hypothesis, whole: RigFrame, count: int, staked: set[int]) -> Offspring:
+    """`count` is of the frames so far, and `staked` has the parts that some hypothesis explains."""
+    disputed = [p for p in whole.parts if p in parent.ignored and p in parent.disputed - staked]
     frame = whole.only([row for row, part in enumerate(whole.parts) if part not in parent.ignored])
     tied, before = whole.seen.size - frame.seen.size, parent.predicted(frame)
+    for row in [row for row, part in enumerate(whole.parts) if part in parent.moved][:1]:
+        before = _on_probation(before, whole.only([row]))
     if not frame.parts:
         again = disputed and count % _RETRY_EVERY == 0
-        return Offspring(
-            [before, *(_retried(parent, whole, disputed) if again else [])], tied, None
-        )
+        children = _retried(parent, whole, disputed) if again else []
+        return Offspring(_tied(before, children, whole, True), tied, None)
     result = update(before.state, frame.seen, frame.sway)
+    first = None if tied else result.first
     plain = before.updated(frame, result)
     if result.used.all():
         assert result.innovation is not None
         notable = result.innovation.chi_square > _NOTABLE * len(result.innovation.residuals)
-        if notable or plain.pending or count % _SCORED_EVERY == 0:
-            return Offspring(_after_fit(plain, frame), tied, result.innovation)
-        return Offspring([plain], tied, result.innovation)
+        if (
+            notable
+            or any(excess < WINS for excess, _ in plain.pending)
+            or count % _SCORED_EVERY == 0
+        ):
+            return Offspring(_after_fit(plain, frame), tied, first and result.innovation)
+        return Offspring([plain], tied, first and result.innovation)
     misfits, far_off = _misfits(result, frame)
-    lesson = None if far_off else result.first
+    lesson = None if far_off else first
     if not misfits:
         return Offspring([plain], tied, lesson)
     family, unpaid = _after_misfit(before, plain, frame, result, misfits)
     return Offspring(family, tied + unpaid, lesson)
+
+
+def _on_probation(before: Hypothesis, frame: RigFrame) -> Hypothesis:
+    """A part that was taken to have moved is trusted again once it fits a sharp pose for a while."""
+    (part,), (sigmas,) = frame.parts, frame.sigmas
+    variances = before.state.covariance.diagonal()
+    range_m = math.dist(before.state.pose[:3, 3], frame.seen.pivots[0])
+    if variances[3:POSE].max() + variances[:3].max() * range_m**2 > _SHARP_M**2:
+        return before
+    state = before.state.as_mapped(part, sigmas)
+    innovation = update(state, frame.seen, frame.sway).innovation
+    fits = innovation is not None and innovation.chi_square < 2 * ROWS
+    count = (before.ignored[part] + 1) * fits
+    if count < _TRUSTED_AFTER:
+        return replace(before, ignored=before.ignored | {part: count})
+    window = before.window._replace(prior=before.window.prior.as_mapped(part, sigmas))
+    ignored = {other: count for other, count in before.ignored.items() if other != part}
+    trusting = replace(before, ignored=ignored, moved=before.moved - {part})
+    return replace(trusting.restarted(state), window=window)
 
 
 def _misfits(result: Update, frame: RigFrame) -> tuple[list[int], bool]:
@@ -78,7 +106,7 @@ def _misfits(result: Update, frame: RigFrame) -> tuple[list[int], bool]:
         residuals, by_pose = result.first.residuals[own], result.first.H[own, :POSE]
         far = np.abs(residuals).max() * frame.seen.sigmas_px[row] > _FAR_OFF_PX
         far, S = far or not result.in_front[row], result.first.covariance[own, own]
-        if far or residuals @ solve(S + by_pose @ _ANY_POSE @ by_pose.T, residuals) < GATE / 2:
+        if far or residuals @ solve(S + by_pose @ _ANY_POSE @ by_pose.T, residuals) < ROBUST:
             rows.append(row)
         any_far |= far
     return rows, any_far
@@ -100,31 +128,39 @@ def _after_misfit(
     others = [s for part, s in suspects.items() if part != parts[0] and s.count > 1]
     if len(parts) > 1 or (others and count > 1) or (parts[0] in before.staked and count > 1):
         return [plain, *children], 0
+    children = [c for c in children if c.cost < plain.cost + DROPPED or CARRIED in _new(c, frame)]
     if count > 1:
-        plain = replace(plain, cost=plain.cost - STRAY_COST)
+        plain = replace(plain, cost=plain.cost - result.stray_cost)
     if count >= _IGNORED_AFTER and before.fitted:
         plain = plain.rolled_back(parts[0], stamp)
-    return [plain, *_tied(children, plain, frame, count > 1)], int(count > 1)
+    return _tied(plain, children, frame, count > 1), int(count > 1)
 
 
 def _retried(parent: Hypothesis, frame: RigFrame, parts: list[int]) -> list[Hypothesis]:
-    ignored = {part: stamp for part, stamp in parent.ignored.items() if part not in parts}
+    ignored = {part: count for part, count in parent.ignored.items() if part not in parts}
     before, row = replace(parent, ignored=ignored).predicted(frame), frame.parts.index(parts[0])
-    return _tied(_relocated(before, frame, row, parts), parent, frame, True)
+    return _relocated(before, frame, row, parts)
 
 
 def _tied(
-    children: list[Hypothesis], plain: Hypothesis, frame: RigFrame, confirmed: bool
+    plain: Hypothesis, children: list[Hypothesis], frame: RigFrame, confirmed: bool
 ) -> list[Hypothesis]:
     """The best child is put just ahead of `plain` if it is the likelier story, or just behind."""
     if not children:
-        return []
+        return [plain]
     best = min(children, key=lambda child: child.cost)
-    kinds = {event.kind for event in best.events.values() if event.stamp == frame.stamp}
+    kinds = _new(best, frame)
     excess = _MAYBE_MISREAD if CARRIED in kinds and not confirmed else TIE
     if confirmed and (SLIP in kinds or (CARRIED in kinds and (frame.lifted or not plain.fitted))):
         excess = -TIE
-    return [replace(child, cost=plain.cost + excess + child.cost - best.cost) for child in children]
+    shift = plain.cost + excess - best.cost
+    plain = replace(plain, tie=-excess) if confirmed else plain
+    return [plain, *(replace(c, cost=c.cost + shift) for c in children)]
+
+
+def _new(child: Hypothesis, frame: RigFrame) -> set[str]:
+    """The kinds of fault that it granted at this frame."""
+    return {event.kind for event in child.events.values() if event.stamp == frame.stamp}
 
 
 def _explanations(
@@ -142,11 +178,11 @@ def _explanations(
     costs = result.first.cost + scores.excess
     for number in _best_of_each(faults, scores):
         fault, slack = faults[number], _NONLINEAR if faults[number].kind == SLIP else 2 * DROPPED
-        if costs[number] > min(costs.min(), result.cost) + slack or (
-            fault.kind == MOVED and fault.subject in frame.parts
-        ):
+        slight = fault.is_slight(scores.steps[number])
+        in_dispute = fault.kind == MOVED and fault.subject in frame.parts and not slight
+        if in_dispute or costs[number] > min(costs.min(), result.cost) + slack:
             continue
-        child = before.granting(number, scores.sizes[number], frame.stamp)
+        child = before.granting(number, int(scores.sizes[number]), frame.stamp, slight)
         if len(child.window.nodes) == 1:
             child = replace(child, window=child.window.reopened(before.window.nodes[-1]))
         again = update(child.state, frame.seen, frame.sway)
@@ -202,13 +238,15 @@ def _after_fit(plain: Hypothesis, frame: RigFrame) -> list[Hypothesis]:
     children = []
     for number in order:
         fault, own = faults[number], excess[number]
-        suspected = fault.kind == MOVED and witnesses == {fault.subject}
+        slight = fault.is_slight(scores.steps[number])
+        suspected = fault.kind == MOVED and witnesses == {fault.subject} and not slight
         if suspected or (fault.kind == SLIP and len(witnesses) == 1 and own < 0):
             own = min(own, least + TIE)
         if own < least + DROPPED:
-            child = plain.granting(number, scores.sizes[number], frame.stamp)
-            if fault.kind == MOVED:
+            child = plain.granting(number, int(scores.sizes[number]), frame.stamp, slight)
+            if fault.kind == MOVED and not slight:
                 child = plain.rolled_back(fault.subject, frame.stamp)
             staked = witnesses if len(witnesses) == 1 and not suspected else frozenset()
-            children.append(replace(child, cost=plain.cost + own, staked=staked))
+            tie = -TIE if number == order[0] else TIE
+            children.append(replace(child, cost=plain.cost + own, staked=staked, tie=tie))
     return [replace(plain, bank=plain.bank.only([]), pending=()), *children]

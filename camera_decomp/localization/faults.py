@@ -5,6 +5,7 @@ in the state, is carried through the filter, so its evidence and the state that 
 without a filter of its own. This is Willsky and Jones's generalised likelihood ratio, with a prior.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,9 @@ from .update import Innovation
 SLIP, MOVED, KNOCK, LENS_CHANGE = "slip", "moved", "knock", "lens"
 SIZES = 3  # each fault has this many priors, from slight to severe
 _SLIPS_A_METRE, _LEAST_TRAVEL_M = 1 / 200, 0.3  # a robot at rest may be pushed
-_MOVED_ODDS, _KNOCK_ODDS, _LENS_ODDS = 1 / 200, 1e-4, 1e-4
+_MOVED_ODDS, _KNOCK_ODDS, _LENS_ODDS = 1 / 200, 1e-4, 1e-6
+_SET_UP_ODDS = 1e-2  # that a camera is not as its prior has it from the start
+_SLIGHT, _SLIGHT_SIGMAS = (0.06, 0.1), 8.0  # metres and radians, or sigmas of the map
 _OF_LENS = np.array([2, 3, 4, READOUT, OFFSET])  # after the focal length
 
 
@@ -29,7 +32,7 @@ def _priors(*sigmas: tuple[float, float]) -> Array:
 # Each is a turn's and a shift's sigma, in radians and metres.
 _SLIPS = (0.02, 0.05), (0.15, 0.3)
 _FREE_SLIPS = _priors((0.005, 0.05), (0.03, 0.3), (0.15, 0.5))
-_MOVES = _priors((0.01, 0.06), (0.01, 0.4), (0.3, 1.0))
+_MOVES = _priors((0.03, 0.06), (0.01, 0.4), (0.3, 1.0))
 _KNOCKS = _priors((0.015, 0.003), (0.06, 0.01), (0.25, 0.05))
 # Of log f, the centre in pixels, k1, the readout time and the stamps' offset.
 _LENS_CHANGES = np.array(
@@ -49,6 +52,7 @@ class Fault(NamedTuple):
     subject: the part that moved, or the camera; 0 for a slip.
     stamp: of the first frame that it could show in. `after_gap` if none came just before.
     priors: (SIZES, 6, 6).
+    slight: for a part, the turn and the shift that are only its map's error.
     """
 
     kind: str
@@ -57,6 +61,7 @@ class Fault(NamedTuple):
     after_gap: bool
     odds_cost: float
     priors: Array
+    slight: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def slip(cls, stamp: float, after_gap: bool, travel_m: float, up: Array | None) -> "Fault":
@@ -67,14 +72,22 @@ class Fault(NamedTuple):
         return cls(SLIP, 0, stamp, after_gap, cost_of_odds(odds), priors)
 
     @classmethod
-    def moved(cls, part: int, stamp: float) -> "Fault":
-        return cls(MOVED, part, stamp, True, cost_of_odds(_MOVED_ODDS), _MOVES)
+    def moved(cls, part: int, stamp: float, sigmas: Array) -> "Fault":
+        """`sigmas` are the map's, of position and angle."""
+        shift, turn = np.maximum(_SLIGHT_SIGMAS * sigmas, _SLIGHT).tolist()
+        return cls(MOVED, part, stamp, True, cost_of_odds(_MOVED_ODDS), _MOVES, (turn, shift))
+
+    def is_slight(self, step: Array) -> bool:
+        return math.hypot(*step[:3]) < self.slight[0] and math.hypot(*step[3:]) < self.slight[1]
 
     @classmethod
-    def of_camera(cls, camera: int, stamp: float, after_gap: bool) -> list["Fault"]:
+    def of_camera(
+        cls, camera: int, stamp: float, after_gap: bool, new: bool = False
+    ) -> list["Fault"]:
+        knock, lens = (_SET_UP_ODDS, _SET_UP_ODDS) if new else (_KNOCK_ODDS, _LENS_ODDS)
         return [
-            cls(KNOCK, camera, stamp, after_gap, cost_of_odds(_KNOCK_ODDS), _KNOCKS),
-            cls(LENS_CHANGE, camera, stamp, after_gap, cost_of_odds(_LENS_ODDS), _LENS_CHANGES),
+            cls(KNOCK, camera, stamp, after_gap, cost_of_odds(knock), _KNOCKS),
+            cls(LENS_CHANGE, camera, stamp, after_gap, cost_of_odds(lens), _LENS_CHANGES),
         ]
 
     def signature(self, state: RobotState) -> Array:

@@ -13,11 +13,11 @@ from ..geometry.calibration import COLUMNS, Calibration
 from ..geometry.lens import PLUMB_BOB, Lens
 from .frames import Corners
 from .priors import camera_prior, mismatch
-from .state import CameraPrior
+from .state import OFFSET, CameraPrior
 
 MOUNT_SETTLES_S = 1.0  # a mount that changed is used again once it has been still for this long
 _MOUNT_MOVES = 1e-3  # metres or radians; less is rounding
-_KEYFRAME_S, _AT_REST_S = 0.06, 1.0  # between a camera's keyframes: in motion, and at rest
+_KEYFRAME_S, _AT_REST_S = 0.11, 1.0  # between a camera's keyframes: in motion, and at rest
 _NEW_VIEW_PX, _NEW_PLACE = 2.0, 0.01  # less than this, and in metres or radians, is the same view
 _QUICK_REPEATS, _MOST_REPEATS = 3, 10
 _IN_A_ROW_S = 1.5  # frames further apart do not confirm each other
@@ -106,13 +106,16 @@ class CameraFeed:
         self._taken = stamp
         self.waiting.append(shot._replace(repeats=self._repeats))
 
-    def prior(self, uv: Array) -> CameraPrior:
-        """`uv` (N, 2) stand in for an image's size that is not known."""
+    def prior(self, uv: Array, beat_s: float) -> CameraPrior:
+        """`uv` (N, 2) stand in for an image's size that is not known. `beat_s` is the odometry's."""
         assert self.mount is not None
         self.sensor, self.changed = Sensor(self.image_size, uv), False
         self.rig_mismatch = mismatch(self.kept, self.mount, self.image_size) if self.kept else ""
         kept = None if self.rig_mismatch or self.remounted > -math.inf else self.kept
-        return camera_prior(self.mount, self.sensor, self.lens, self.calibration, kept, self.model)
+        prior = camera_prior(self.mount, self.sensor, self.lens, self.calibration, kept, self.model)
+        if kept is None:  # a slow odometry's stamps may be a sample out
+            prior.covariance[OFFSET, OFFSET] += beat_s**2
+        return prior
 
     def delays(self, uv: Array) -> Array:
         """When each pixel was exposed, in readouts after the middle of the image."""

@@ -59,7 +59,8 @@ class Corners(NamedTuple):
         }
         table = np.array([*quads.values()], dtype=int).reshape(-1, 4)
         sizes = areas(uv[table]).tolist()
-        large = [k for k, size in enumerate(sizes) if size > _LEAST_AREA_PX2]
+        whole = (xyz[table[:, :2]] != xyz[table[:, 2:]]).any(axis=2).all(axis=1)
+        large = [k for k, size in enumerate(sizes) if size > _LEAST_AREA_PX2 and whole[k]]
         order = sorted(large, key=lambda k: -sizes[k])[:MOST_QUADS]
         if not order:
             return None
@@ -70,6 +71,12 @@ class Corners(NamedTuple):
             stated[row] = np.where(np.isfinite(stated[row]), stated[row], usual)
             stated[row] *= numbers[row] != EXACT
         return cls(numbers, xyz, uv[table], np.maximum(stated, _LEAST_SIGMA))
+
+    def speeds(self, rate: Array, focal_px: float) -> Array:
+        """(S,): about how many pixels a second each moves, while the base has this twist a second."""
+        pixels, metres = (np.linalg.norm(p[:, 2] - p[:, 0], axis=1) for p in (self.uv, self.xyz))
+        turn, shift = math.hypot(*rate[:3]), math.hypot(*rate[3:])
+        return focal_px * turn + shift * pixels / metres
 
 
 def areas(uv: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..formats.rig import Rig
 from ..geometry.arrays import Array
+from ..geometry.linear import outer
 from . import twists
 from .branching import placed
 from .corners import Quads
@@ -27,6 +28,8 @@ PROVEN_M = 1.0  # of travel with a tag in view and no fault: the mount and the o
 _MOST_TROUBLES = 3  # severe faults before that, after which it is the setup that is at fault
 _LEVEL_FIRST = 4  # frames that may fail to place the base level, before the map is taken as tilted
 _AT_THE_SAMPLE_S = 0.015  # the odometry's drift over less is of no account
+_ROW_S = 0.008  # a typical row is exposed this long before or after the middle one
+_LONGEST_DELAY_S = 0.15  # from an exposure to the stamp that a camera's driver gives it
 _LIFTED_S = 1.0  # of standing still while blind
 _SKEW_EVERY_S = 1.0
 _MOST_PIVOTS = 100_000
@@ -102,7 +105,7 @@ class Fusion:
         for feed in self.feeds:
             feed.waiting.clear()
         hinted = best.restarted(best.state.placed(pose, covariance))
-        ignored = {part: stamp for part, stamp in best.ignored.items() if part in self.moved}
+        ignored = dict.fromkeys(self.moved, 0)
         hinted = replace(hinted, fitted={}, suspects={}, ignored=ignored, moved=self.moved)
         self.mixture.keep([replace(hinted, staked=frozenset(), slip=None, troubles=0)])
         self.body_frame, self._correction, self.hinted_at = None, None, self.odometer.now
@@ -128,10 +131,18 @@ class Fusion:
             start = self._keyframe_time
             pose, covariance = self.mixture.pose_after(knot.motion, start, knot.time - start)
             shake = self.noise.shake(self.odometer.up if self.odometer.wheels else None)
+            shake += outer(
+                self.odometer.velocity * math.hypot(self.odometer.jitter_s, self._clock_doubt_s())
+            )
             covariance = covariance + in_map(pose) @ shake @ in_map(pose).T
             link = pose @ twists.inverted(knot.pose)
             self._correction = knot, link, (covariance + covariance.T) / 2
         return self._correction[1:]
+
+    def _clock_doubt_s(self) -> float:
+        """An offset beyond any driver's delay is a clock's error, and that may be the odometry's."""
+        least = min((abs(self._offset(camera)) for camera in self.best.cameras), default=0.0)
+        return max(least - _LONGEST_DELAY_S, 0.0)
 
     def _offset(self, camera: int) -> float:
         return self.state.terms(camera).item(OFFSET)
@@ -139,7 +150,7 @@ class Fusion:
     def _take(self, camera: int, shot: Shot, odometer: Odometer) -> None:
         feed, mixture = self.feeds[camera], self.mixture
         if feed.changed:
-            prior = feed.prior(shot.corners.uv.reshape(-1, 2))
+            prior = feed.prior(shot.corners.uv.reshape(-1, 2), odometer.beat_s)
             self._unplaced = self._unplaced.with_camera(camera, prior)
             mixture.hypotheses = [each.with_camera(camera, prior) for each in mixture.hypotheses]
         frame, self._correction = self._frame(camera, shot, odometer), None
@@ -151,7 +162,7 @@ class Fusion:
             self._unplaced = best
             return
         if lesson is not None and shot.repeats == 1:
-            self.noise.learn(camera, lesson, frame.motion, frame.seen.rates[0])
+            self.noise.learn(lesson, frame)
         best = self.best
         odometer.errors, odometer.variances = best.state.vector[:ERRORS], self.noise.drifts
         feed.fits.append(any(best.fitted.get(part) == frame.stamp for part in frame.parts))
@@ -190,11 +201,13 @@ class Fusion:
         corners, offset = shot.corners, self._offset(camera)
         stamp, count = shot.stamp - odometer.epoch, len(corners.parts)
         time, times = stamp + offset, odometer.times
-        knot, rate = odometer.cut(time), odometer.rate_at(time)
+        knot, (rate, rate_doubt) = odometer.cut(time), odometer.rate_at(time)
         seconds, self._keyframe_time = knot.time - self._keyframe_time, knot.time
         after = min(max(bisect_left(times, time), 1), len(times) - 1)
         unseen_s2 = abs((times[after] - time) * (time - times[after - 1]))
         sway = self.noise.sway(camera, rate, odometer.up if odometer.wheels else None, unseen_s2)
+        sway += outer(rate_doubt) * (_ROW_S**2 + self.state.covariance_of(camera)[OFFSET, OFFSET])
+        sway += outer(rate) * odometer.jitter_s**2
         path = twists.inverted(knot.pose) @ odometer.pose_at(time)
         if (apart_s := abs(time - knot.time)) > _AT_THE_SAMPLE_S:
             facts = odometer.up, odometer.wheels, odometer.errors, odometer.variances
@@ -205,6 +218,7 @@ class Fusion:
             if part not in self._pivots:
                 self._pivots[part] = xyz.mean(axis=0)
         pivots = np.array([self._pivots[part] for part in corners.parts])
+        focal_px = math.exp(self.state.terms(camera).item(0))
         seen = Quads(
             cameras=np.full(count, camera),
             parts=np.array(corners.parts),
@@ -213,7 +227,7 @@ class Fusion:
             uv=corners.uv,
             outward=outward(corners.uv),
             delays=self.feeds[camera].delays(corners.uv),
-            sigmas_px=np.full(count, self.noise.pixel_sigma(camera) * shot.repeats),
+            sigmas_px=self.noise.quad_sigmas(camera, corners.speeds(rate, focal_px)) * shot.repeats,
             paths=path[None].repeat(count, axis=0),
             rates=rate[None].repeat(count, axis=0),
             offsets=np.full(count, offset),

@@ -9,7 +9,7 @@ from .faults import KNOCK, LENS_CHANGE, MOVED, SIZES, SLIP, Fault, FaultBank
 from .frames import RigFrame
 from .motion import Motion
 from .smoother import Node
-from .state import CameraPrior, RobotState
+from .state import PART, POSE, CameraPrior, RobotState
 from .update import Update
 from .window import KeyframeWindow
 
@@ -45,9 +45,11 @@ class Hypothesis:
     solved, solved_nodes: the vector and the window's length when it was last linearised.
     unsolved_rad: the filter's steps since.
     fitted: when each of the state's parts last fitted. `cameras` are those that ever did.
-    suspects, ignored: parts that do not fit, and those that are no longer tried.
+    suspects: parts that do not fit.
+    ignored: those that are no longer used, each with its run of frames that would have fitted.
     moved: those of the ignored that another part has borne witness against.
     staked: the parts whose misfit it was made to explain, until another part fits.
+    tie: while it has a part in dispute, its cost less that of the best that is staked on it.
     slip: until when the last slip may go on, and its covariance.
     events: the latest of each kind and subject.
     calm_m, troubles: its longest and its present run of fits, and its count of severe faults.
@@ -66,9 +68,10 @@ class Hypothesis:
     fitted: dict[int, float] = field(default_factory=dict)
     cameras: frozenset[int] = frozenset()
     suspects: dict[int, Suspicion] = field(default_factory=dict)
-    ignored: dict[int, float] = field(default_factory=dict)
+    ignored: dict[int, int] = field(default_factory=dict)
     moved: frozenset[int] = frozenset()
     staked: frozenset[int] = frozenset()
+    tie: float = 0.0
     slip: tuple[float, Array] | None = None
     events: dict[tuple[str, int], Event] = field(default_factory=dict)
     calm_m: tuple[float, float] = (0.0, 0.0)
@@ -83,6 +86,12 @@ class Hypothesis:
     @property
     def last_fit(self) -> float:
         return max(self.fitted.values(), default=-math.inf)
+
+    @property
+    def disputed(self) -> set[int]:
+        """The parts that it leaves out, with no other part to bear it out yet."""
+        suspects = {part for part, suspicion in self.suspects.items() if suspicion.count > 1}
+        return (suspects | self.ignored.keys()) - self.moved - self.staked
 
     def restarted(self, state: RobotState) -> "Hypothesis":
         """From a state that its keyframes do not lead to."""
@@ -118,14 +127,16 @@ class Hypothesis:
     def _onsets(self, frame: RigFrame) -> list[Fault]:
         faults, stamp = self.bank.faults, frame.stamp
         tested = {fault.subject for fault in faults if fault.kind == MOVED}
-        new = [Fault.moved(part, stamp) for part in frame.parts if part not in tested]
+        new = [
+            Fault.moved(p, stamp, s) for p, s in zip(frame.parts, frame.sigmas) if p not in tested
+        ]
         after_gap = stamp - self.last_fit > GAP_S
         if after_gap or not any(f.kind == SLIP and stamp - f.stamp < _ONSET_S for f in faults):
             floor = frame.up if frame.wheels else None
             new.append(Fault.slip(stamp, after_gap, frame.motion.travel_m, floor))
         own = (f for f in faults if f.kind == KNOCK and f.subject == frame.camera)
         if not any(not f.after_gap and stamp - f.stamp < _CAMERA_ONSET_S for f in own):
-            new += Fault.of_camera(frame.camera, stamp, False)
+            new += Fault.of_camera(frame.camera, stamp, False, frame.camera not in self.cameras)
         elif after_gap:
             new += Fault.of_camera(frame.camera, stamp, True)
         return new
@@ -145,7 +156,7 @@ class Hypothesis:
             window=KeyframeWindow(self.window.prior, (*nodes, last)),
             bank=self.bank.told(result.innovation) if self.bank.faults else self.bank,
             cost=self.cost + result.cost,
-            window_cost=self.window_cost + result.fit_cost,
+            window_cost=self.window_cost + result.cost - result.stray_cost,
             unsolved_rad=self.unsolved_rad + result.step_rad,
             fitted=self.fitted | dict.fromkeys(parts, frame.stamp),
             cameras=self.cameras | {frame.camera},
@@ -155,13 +166,20 @@ class Hypothesis:
             calm_m=(max(self.calm_m[0], calm_m), calm_m),
         )
 
-    def granting(self, number: int, size: int, now: float) -> "Hypothesis":
-        """Had the bank's fault of this number happened. What was said of the others is void."""
+    def granting(self, number: int, size: int, now: float, slight: bool = False) -> "Hypothesis":
+        """Had the bank's fault of this number happened. What was said of the others is void.
+
+        A part whose move was `slight` is still used, where it was found to be.
+        """
         fault = self.bank.faults[number]
         state, excess = self.bank.granted(number, size, self.state)
         child = replace(self.restarted(state), cost=self.cost + excess)
+        if fault.kind == MOVED and slight:
+            start = POSE + state.place_of(fault.subject)
+            prior = self.window.prior.widened(slice(start, start + PART), fault.priors[size])
+            return replace(child, window=self.window._replace(prior=prior))
         if fault.kind == MOVED:
-            return replace(child, window=self.window).ignoring(fault.subject, now)
+            return replace(child, window=self.window).ignoring(fault.subject)
         if fault.kind == SLIP:
             window = self.window.loosened(fault.stamp, fault.priors[size]) or child.window
             child = replace(child, window=window, slip=(now + SLIP_S, fault.priors[size]))
@@ -176,7 +194,7 @@ class Hypothesis:
             calm_m=(self.calm_m[0], 0.0),
         )
 
-    def ignoring(self, part: int, now: float) -> "Hypothesis":
+    def ignoring(self, part: int) -> "Hypothesis":
         """With the part's quads taken out of the window, which must then be solved again."""
         return replace(
             self,
@@ -184,7 +202,7 @@ class Hypothesis:
             window_cost=math.nan,
             unsolved_rad=math.inf,
             suspects={other: s for other, s in self.suspects.items() if other != part},
-            ignored=self.ignored | {part: now},
+            ignored=self.ignored | {part: 0},
         )
 
     def rolled_back(self, part: int, now: float) -> "Hypothesis":
@@ -192,7 +210,7 @@ class Hypothesis:
         for number, fault in enumerate(self.bank.faults):
             if fault[:2] == (MOVED, part):
                 return replace(self.granting(number, SIZES - 1, now), cost=self.cost)
-        return self.ignoring(part, now)
+        return self.ignoring(part)
 
 
 def _thinned(bank: FaultBank) -> FaultBank:

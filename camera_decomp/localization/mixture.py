@@ -1,6 +1,7 @@
 """The few hypotheses that are kept, and the one pose and covariance that stand for them all."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -39,10 +40,10 @@ class Mixture:
     def take(self, frame: RigFrame, odometer: Odometer) -> Innovation | None:
         """Returns the innovation of the one that was best, if it tells of the noise."""
         self._frames, self._saved = self._frames + 1, min(self._saved + _EARNED, _MOST_SAVED)
-        families = []
+        families, staked = [], {part for each in self.hypotheses for part in each.staked}
         for parent in self.hypotheses:
             try:
-                families.append((parent, offspring(parent, frame, self._frames)))
+                families.append((parent, offspring(parent, frame, self._frames, staked)))
             except np.linalg.LinAlgError:
                 continue
         # A quad that is left out as moved costs what it costs the best of those that use it.
@@ -60,7 +61,9 @@ class Mixture:
 
     def keep(self, hypotheses: list[Hypothesis]) -> None:
         kept: list[Hypothesis] = []
-        for each in sorted((h for h in hypotheses if math.isfinite(h.cost)), key=lambda h: h.cost):
+        for each in sorted(
+            _pinned([h for h in hypotheses if math.isfinite(h.cost)]), key=lambda h: h.cost
+        ):
             if kept and (each.cost > kept[0].cost + DROPPED or len(kept) == MOST_HYPOTHESES):
                 break
             twin = next((k for k, other in enumerate(kept) if _alike(other, each)), None)
@@ -147,6 +150,14 @@ class Mixture:
             for excess, twist in each.pending:
                 rivals.append(Rival(each.cost - least + excess, gap + to_map @ F[:, :POSE] @ twist))
         return best, cover(own, rivals)
+
+
+def _pinned(hypotheses: list[Hypothesis]) -> Iterator[Hypothesis]:
+    """Holds each that disputes a part level with those that explain it, until another decides."""
+    for each in hypotheses:
+        disputed = each.disputed
+        costs = [other.cost for other in hypotheses if other.staked & disputed]
+        yield replace(each, cost=min(costs) + each.tie) if costs else each
 
 
 def in_map(pose: Array) -> Array:

@@ -16,8 +16,8 @@ DRIFT_SIGMAS = {
     "wheel_shift": 0.008,
     "wheel_turn": 0.008,
     "floor": 0.0005,
-    "free_shift": 0.02,
-    "free_turn": 0.005,
+    "free_shift": 0.03,
+    "free_turn": 0.008,
     "free_tilt": 0.002,
 }
 SOURCES = len(DRIFT_SIGMAS)

@@ -99,6 +99,20 @@ class RobotState:
         pose, vector = self.pose @ twists.exp(step[:POSE]), self.vector + step[POSE:]
         return RobotState(pose, self.cameras, self.parts, vector, covariance)
 
+    def widened(self, where: slice, by: Array) -> "RobotState":
+        covariance = self.covariance.copy()
+        covariance[where, where] += by
+        return replace(self, covariance=covariance)
+
+    def as_mapped(self, part: int, sigmas: Array) -> "RobotState":
+        """With all that was learned of this part forgotten."""
+        if part not in self.parts:
+            return self.with_parts([part], sigmas[None])
+        start, vector = self.place_of(part), self.vector.copy()
+        vector[start : start + PART], own = 0.0, np.diag(np.repeat(sigmas[::-1], 3) ** 2)
+        covariance = self._reset(slice(POSE + start, POSE + start + PART), own)
+        return replace(self, vector=vector, covariance=covariance)
+
     def _reset(self, where: slice, own: Array) -> Array:
         covariance = self.covariance.copy()
         covariance[where] = covariance[:, where] = 0.0

@@ -14,6 +14,7 @@ from .state import CAMERA, HEAD, POSE, RobotState
 
 GATE = 36.0  # a quad's chi-square, which chance passes once in 60,000
 STRAY_COST = 70.0  # of a quad that fits nothing: its odds, and a place anywhere in the image
+_AT_THE_GATE, _TAIL = GATE + 10, 14.0  # a near miss costs less, as under Student's t
 _HOPELESS = 100 * GATE  # no iteration brings a quad back from so far
 _MOST_STEPS = 15
 _LINEAR_RAD = 0.01  # after a smaller step the derivatives still hold to 0.1 px
@@ -61,6 +62,7 @@ class Innovation(NamedTuple):
 
 class Update(NamedTuple):
     """Attributes:
+    stray_cost: the share of `cost` for the quads that do not fit.
     used: (S,) which quads fit. `innovation` is of those, if there are any.
     first: the innovation of all the quads, before any step; `in_front` says which have pixels.
     step_rad: how far the state went.
@@ -68,16 +70,12 @@ class Update(NamedTuple):
 
     state: RobotState
     cost: float
+    stray_cost: float
     used: Mask
     innovation: Innovation | None
     first: Innovation
     in_front: Mask
     step_rad: float
-
-    @property
-    def fit_cost(self) -> float:
-        """That of the used quads alone."""
-        return self.cost - STRAY_COST * (len(self.used) - np.count_nonzero(self.used))
 
 
 class _Linearised(NamedTuple):
@@ -161,10 +159,12 @@ def update(state: RobotState, seen: Quads, sway: Array) -> Update:
             squares = innovation.each()
         if squares.max() < GATE and settled:
             after, size = _posterior(state, innovation, step)
-            return Update(after, cost + innovation.cost, used, innovation, first, in_front, size)
+            return Update(
+                after, cost + innovation.cost, cost, used, innovation, first, in_front, size
+            )
         used[used.nonzero()[0][np.nan_to_num(squares, nan=np.inf).argmax()]] = False
-        cost += STRAY_COST
-    return Update(state, cost, used, None, first, in_front, 0.0)
+        cost += min(STRAY_COST, _AT_THE_GATE + _TAIL * math.log(max(squares.max() / GATE, 1.0)))
+    return Update(state, cost, cost, used, None, first, in_front, 0.0)
 
 
 def _posterior(state: RobotState, innovation: Innovation, step: Array) -> tuple[RobotState, float]:

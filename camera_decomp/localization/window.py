@@ -1,7 +1,6 @@
 """The latest keyframes, kept to be linearised again, so that an early mistake is taken back."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -104,9 +103,7 @@ class KeyframeWindow(NamedTuple):
 
     def aged(self, drift: Array) -> "KeyframeWindow":
         """With `drift` added to the covariance of the odometry's errors and the cameras."""
-        covariance, rig = self.prior.covariance.copy(), slice(POSE, POSE + len(drift))
-        covariance[rig, rig] += drift
-        return self._replace(prior=replace(self.prior, covariance=covariance))
+        return self._replace(prior=self.prior.widened(slice(POSE, POSE + len(drift)), drift))
 
 
 def _retimed(node: Node, vector: Array, odometer: Odometer) -> Node:
@@ -120,6 +117,9 @@ def _retimed(node: Node, vector: Array, odometer: Odometer) -> Node:
     ):
         return node
     path = twists.inverted(node.odometry) @ odometer.pose_at(time)
-    paths, rates = np.tile(path, (seen.size, 1, 1)), np.tile(odometer.rate_at(time), (seen.size, 1))
+    paths, rates = (
+        np.tile(path, (seen.size, 1, 1)),
+        np.tile(odometer.rate_at(time)[0], (seen.size, 1)),
+    )
     timed = seen._replace(paths=paths, rates=rates, offsets=np.full(seen.size, offset))
     return node._replace(seen=timed)
