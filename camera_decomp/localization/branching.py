@@ -4,7 +4,6 @@ One tag cannot say whether it or the robot has moved. So while a single tag is i
 hypothesis that leaves it out and those that explain it are held at nearly the same cost.
 """
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -27,8 +26,7 @@ WINS = 6.0  # a fault that lowers the cost by this becomes a hypothesis
 _CARRIED_COST = cost_of_odds(1e-3)
 _MAYBE_MISREAD = 8.0  # the excess of a robot that was carried, on one frame's word
 _CARRY_S = 1.0  # nobody carries a robot away in less
-_IGNORED_AFTER = 4  # frames in a row that do not fit
-_TRUSTED_AFTER, _SHARP_M = 8, 0.05  # frames in a row that fit, from a pose with this sigma
+_DISTRUSTED_AFTER = 3  # frames in a row that do not fit
 _RETRY_EVERY = (
     8  # frames; so often an ignored part is explained anew, until it is known to have moved
 )
@@ -52,8 +50,6 @@ def offspring(parent: Hypothesis, whole: RigFrame, count: int, staked: set[int])
     disputed = [p for p in whole.parts if p in parent.ignored and p in parent.disputed - staked]
     frame = whole.only([row for row, part in enumerate(whole.parts) if part not in parent.ignored])
     tied, before = whole.seen.size - frame.seen.size, parent.predicted(frame)
-    for row in [row for row, part in enumerate(whole.parts) if part in parent.moved][:1]:
-        before = _on_probation(before, whole.only([row]))
     if not frame.parts:
         again = disputed and count % _RETRY_EVERY == 0
         children = _retried(parent, whole, disputed) if again else []
@@ -77,25 +73,6 @@ def offspring(parent: Hypothesis, whole: RigFrame, count: int, staked: set[int])
         return Offspring([plain], tied, lesson)
     family, unpaid = _after_misfit(before, plain, frame, result, misfits)
     return Offspring(family, tied + unpaid, lesson)
-
-
-def _on_probation(before: Hypothesis, frame: RigFrame) -> Hypothesis:
-    """A part that was taken to have moved is trusted again once it fits a sharp pose for a while."""
-    (part,), (sigmas,) = frame.parts, frame.sigmas
-    variances = before.state.covariance.diagonal()
-    range_m = math.dist(before.state.pose[:3, 3], frame.seen.pivots[0])
-    if variances[3:POSE].max() + variances[:3].max() * range_m**2 > _SHARP_M**2:
-        return before
-    state = before.state.as_mapped(part, sigmas)
-    innovation = update(state, frame.seen, frame.sway).innovation
-    fits = innovation is not None and innovation.chi_square < 2 * ROWS
-    count = (before.ignored[part] + 1) * fits
-    if count < _TRUSTED_AFTER:
-        return replace(before, ignored=before.ignored | {part: count})
-    window = before.window._replace(prior=before.window.prior.as_mapped(part, sigmas))
-    ignored = {other: count for other, count in before.ignored.items() if other != part}
-    trusting = replace(before, ignored=ignored, moved=before.moved - {part})
-    return replace(trusting.restarted(state), window=window)
 
 
 def _misfits(result: Update, frame: RigFrame) -> tuple[list[int], bool]:
@@ -131,14 +108,16 @@ def _after_misfit(
     children = [c for c in children if c.cost < plain.cost + DROPPED or CARRIED in _new(c, frame)]
     if count > 1:
         plain = replace(plain, cost=plain.cost - result.stray_cost)
-    if count >= _IGNORED_AFTER and before.fitted:
-        plain = plain.rolled_back(parts[0], stamp)
+    if count >= _DISTRUSTED_AFTER and not before.hinted:
+        plain = plain.distrusting(parts[0], stamp)
     return _tied(plain, children, frame, count > 1), int(count > 1)
 
 
 def _retried(parent: Hypothesis, frame: RigFrame, parts: list[int]) -> list[Hypothesis]:
-    ignored = {part: count for part, count in parent.ignored.items() if part not in parts}
-    before, row = replace(parent, ignored=ignored).predicted(frame), frame.parts.index(parts[0])
+    before = replace(parent, ignored=parent.ignored - {*parts}, unmapped=parent.unmapped - {*parts})
+    row = frame.parts.index(parts[0])
+    before = before.predicted(frame)
+    before = replace(before, state=before.state.as_mapped(parts[0], frame.sigmas[row]))
     return _relocated(before, frame, row, parts)
 
 
@@ -150,8 +129,8 @@ def _tied(
         return [plain]
     best = min(children, key=lambda child: child.cost)
     kinds = _new(best, frame)
-    excess = _MAYBE_MISREAD if CARRIED in kinds and not confirmed else TIE
-    if confirmed and (SLIP in kinds or (CARRIED in kinds and (frame.lifted or not plain.fitted))):
+    excess = _MAYBE_MISREAD if CARRIED in kinds and not (confirmed or frame.lifted) else TIE
+    if confirmed and (SLIP in kinds or (CARRIED in kinds and (frame.lifted or plain.hinted))):
         excess = -TIE
     shift = plain.cost + excess - best.cost
     plain = replace(plain, tie=-excess) if confirmed else plain
@@ -193,7 +172,7 @@ def _explanations(
 
 def _relocated(before: Hypothesis, frame: RigFrame, row: int, parts: list[int]) -> list[Hypothesis]:
     children = placed(before, frame, row, before.state.pose[:3, :3] @ frame.up)
-    if not before.fitted:  # a hint, which may be tilted by mistake
+    if before.hinted:  # it may be tilted by mistake
         children = children or placed(before, frame, row, UP) or placed(before, frame, row, None)
     event, staked = Event(CARRIED, 0, frame.stamp, 1), frozenset(parts)
     return [
@@ -244,8 +223,6 @@ def _after_fit(plain: Hypothesis, frame: RigFrame) -> list[Hypothesis]:
             own = min(own, least + TIE)
         if own < least + DROPPED:
             child = plain.granting(number, int(scores.sizes[number]), frame.stamp, slight)
-            if fault.kind == MOVED and not slight:
-                child = plain.rolled_back(fault.subject, frame.stamp)
             staked = witnesses if len(witnesses) == 1 and not suspected else frozenset()
             tie = -TIE if number == order[0] else TIE
             children.append(replace(child, cost=plain.cost + own, staked=staked, tie=tie))

@@ -75,7 +75,7 @@ class Quads(NamedTuple):
 def linearise_quads(
     seen: Quads, state: RobotState, columns: Array, poses: Array, vector: Array
 ) -> tuple[Array, Mask]:
-    """Derivatives and residuals (S, ROWS, COLUMNS + 1) in sigmas, and which quads are in front.
+    """Derivatives and residuals (S, ROWS, COLUMNS + 1) in sigmas, and which are near their pixels.
 
     `poses` (S, 4, 4), or (1, 4, 4), are those of each one's keyframe.
     """
@@ -104,7 +104,10 @@ def linearise_quads(
         visible = lens.sees(optical - _NEAREST)
         optical[~visible] = _NEAREST
         uv, jacobian = lens.project_with_jacobian(optical)
+        # Far outside the picture, a lens's polynomial and its derivatives mean nothing.
+        visible &= np.abs(seen.uv[mine].reshape(-1, 2) - uv).max(axis=1) < lens.K.item(0) / 2
         in_front[mine] = visible.reshape(-1, 4).all(axis=1)
+        jacobian[~visible] = 0.0
         by_base[mine] = (jacobian[:, :, 3:6].reshape(-1, 3) @ mount[:3, :3].T).reshape(-1, 4, 2, 3)
         rows[mine, ..., POSE : POSE + LENS.stop] = jacobian[:, :, 6:].reshape(-1, 4, 2, LENS.stop)
         rows[mine, ..., -1] = seen.uv[mine] - uv.reshape(-1, 4, 2)

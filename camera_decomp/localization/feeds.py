@@ -57,7 +57,7 @@ class CameraFeed:
         self.waiting: deque[Shot] = deque(maxlen=_MOST_WAITING)
         self.fits: deque[bool] = deque(maxlen=20)
         self.skew: tuple[float, float, float] | None = None  # a view's stamp, delta and sigma
-        self._rectified, self._parts = False, list[int]()
+        self._rectified, self._parts, self._new = False, list[int](), list[int]()
         self._last: tuple[Shot, Array] | None = None  # of the view's first keyframe, and the base
         self._taken, self._repeats = -math.inf, 0
 
@@ -93,8 +93,12 @@ class CameraFeed:
             self.image_size, self.changed = size, True
         in_a_row = stamp - self.saw < _IN_A_ROW_S
         repeated = [in_a_row and part in self._parts for part in corners.parts]
+        # A tag's second frame is never left out, since it tells a misread from a true one.
+        second = any(part in self._new for part in corners.parts)
+        self._new = [part for part, again in zip(corners.parts, repeated) if not again]
         self._parts, self.saw = corners.parts, stamp
-        if stamp - self._taken < _KEYFRAME_S or stamp - self.remounted < MOUNT_SETTLES_S:
+        too_soon = stamp - self._taken < (_KEYFRAME_S / 2 if second else _KEYFRAME_S)
+        if too_soon or stamp - self.remounted < MOUNT_SETTLES_S:
             return
         shot = Shot(stamp, corners, repeated, 1)
         if self._last is not None and _same_view(*self._last, shot, base):

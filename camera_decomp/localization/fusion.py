@@ -87,7 +87,7 @@ class Fusion:
             return
         epoch, upsets, knot = odometer.epoch, odometer.upsets, odometer.knots[-1]
         if not odometer.add(stamp, pose):
-            self._unplaced, self.mixture.hypotheses = self.best, []
+            self._unplaced, self.mixture.hypotheses = self._afresh(self.best), []
         if odometer.epoch != epoch:
             for feed in self.feeds:
                 feed.rewind()
@@ -105,10 +105,14 @@ class Fusion:
         for feed in self.feeds:
             feed.waiting.clear()
         hinted = best.restarted(best.state.placed(pose, covariance))
-        ignored = dict.fromkeys(self.moved, 0)
-        hinted = replace(hinted, fitted={}, suspects={}, ignored=ignored, moved=self.moved)
-        self.mixture.keep([replace(hinted, staked=frozenset(), slip=None, troubles=0)])
+        self.mixture.keep([replace(self._afresh(hinted), hinted=True)])
         self.body_frame, self._correction, self.hinted_at = None, None, self.odometer.now
+
+    def _afresh(self, old: Hypothesis) -> Hypothesis:
+        """With what it has learned, and none of its doubts."""
+        new, moved = Hypothesis.at(old.state), self.moved
+        new = replace(new, cameras=old.cameras, calm_m=(old.calm_m[0], 0.0), events=old.events)
+        return replace(new, unmapped=moved, moved=moved, ignored=old.ignored & moved)
 
     def catch_up(self) -> None:
         """Takes the frames that the odometry has passed, oldest first."""
@@ -159,7 +163,7 @@ class Fusion:
                 return
         best, lesson = self.best, mixture.take(frame, odometer)
         if not mixture.hypotheses:
-            self._unplaced = best
+            self._unplaced = self._afresh(best)
             return
         if lesson is not None and shot.repeats == 1:
             self.noise.learn(lesson, frame)
@@ -191,7 +195,7 @@ class Fusion:
             if self.mixture.hypotheses or self._not_level <= _LEVEL_FIRST:
                 return False
             starts = placed(before, frame, row, None)
-            if starts and not unplaced.fitted and is_level_as_body_frame(before.state, frame, row):
+            if starts and not unplaced.cameras and is_level_as_body_frame(before.state, frame, row):
                 self.body_frame = frame.camera
         self.mixture.keep(starts)
         self.fitted_at = frame.stamp if starts else self.fitted_at

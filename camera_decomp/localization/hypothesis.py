@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from ..geometry.arrays import Array
 from .faults import KNOCK, LENS_CHANGE, MOVED, SIZES, SLIP, Fault, FaultBank
 from .frames import RigFrame
@@ -18,6 +20,7 @@ GAP_S = 0.5  # with no tag for this long, a slip could hide
 SLIP_S = 0.7  # a slip that was found may go on for this long
 _ONSET_S = 0.4  # between the onsets of slips that are tested while tags are in view
 _CAMERA_ONSET_S = 30.0  # a wrong mount or offset may take this long to show
+_UNMAPPED = np.array([1.0, 0.3])  # the sigmas of a moved part's position and angle
 _KEPT = {(SLIP, True): 2, (SLIP, False): 3, (MOVED, True): 8}  # onsets of a kind; else one
 
 
@@ -46,13 +49,15 @@ class Hypothesis:
     unsolved_rad: the filter's steps since.
     fitted: when each of the state's parts last fitted. `cameras` are those that ever did.
     suspects: parts that do not fit.
-    ignored: those that are no longer used, each with its run of frames that would have fitted.
-    moved: those of the ignored that another part has borne witness against.
+    unmapped: those whose place on the map is not trusted. They are used where they are found.
+    ignored: those of them that were not found near it, and are no longer used.
+    moved: those of the unmapped that another part has borne witness against.
     staked: the parts whose misfit it was made to explain, until another part fits.
     tie: while it has a part in dispute, its cost less that of the best that is staked on it.
     slip: until when the last slip may go on, and its covariance.
     events: the latest of each kind and subject.
     calm_m, troubles: its longest and its present run of fits, and its count of severe faults.
+    hinted: whether its pose was given, and no part has fitted since.
     up: the map's vertical, if the base was placed level.
     pending: the excess of cost and the pose's twist, for each fault that frames speak for.
     """
@@ -68,7 +73,8 @@ class Hypothesis:
     fitted: dict[int, float] = field(default_factory=dict)
     cameras: frozenset[int] = frozenset()
     suspects: dict[int, Suspicion] = field(default_factory=dict)
-    ignored: dict[int, int] = field(default_factory=dict)
+    unmapped: frozenset[int] = frozenset()
+    ignored: frozenset[int] = frozenset()
     moved: frozenset[int] = frozenset()
     staked: frozenset[int] = frozenset()
     tie: float = 0.0
@@ -76,6 +82,7 @@ class Hypothesis:
     events: dict[tuple[str, int], Event] = field(default_factory=dict)
     calm_m: tuple[float, float] = (0.0, 0.0)
     troubles: int = 0
+    hinted: bool = False
     up: Array | None = None
     pending: tuple[tuple[float, Array], ...] = ()
 
@@ -89,9 +96,9 @@ class Hypothesis:
 
     @property
     def disputed(self) -> set[int]:
-        """The parts that it leaves out, with no other part to bear it out yet."""
+        """The parts that it takes to have moved, with no other part to bear it out yet."""
         suspects = {part for part, suspicion in self.suspects.items() if suspicion.count > 1}
-        return (suspects | self.ignored.keys()) - self.moved - self.staked
+        return (suspects | (self.unmapped - self.moved)) - self.staked
 
     def restarted(self, state: RobotState) -> "Hypothesis":
         """From a state that its keyframes do not lead to."""
@@ -115,9 +122,12 @@ class Hypothesis:
     def predicted(self, frame: RigFrame) -> "Hypothesis":
         """At the frame's keyframe, with its parts, and the faults that could begin there."""
         motion = self.slipping(frame.motion, frame.stamp - frame.seconds, frame.seconds)
-        state, F = self.state.with_parts(frame.parts, frame.sigmas).after(motion)
+        sigmas = frame.sigmas
+        if self.unmapped:
+            sigmas = np.where(np.isin(frame.parts, [*self.unmapped])[:, None], _UNMAPPED, sigmas)
+        state, F = self.state.with_parts(frame.parts, sigmas).after(motion)
         node = Node(motion, None, frame.sway, state.pose, frame.stamp, frame.odometry)
-        prior = self.window.prior.with_parts(frame.parts, frame.sigmas)
+        prior = self.window.prior.with_parts(frame.parts, sigmas)
         bank = self.bank.after(F, len(state.covariance))
         if new := self._onsets(frame) if frame.parts else []:
             bank = _thinned(bank.joined(new, state))
@@ -150,6 +160,8 @@ class Hypothesis:
         last, parts = last._replace(seen=seen, pose=result.state.pose), seen.parts.tolist()
         calm_m = self.calm_m[1] + frame.motion.travel_m * (frame.stamp - self.last_fit < GAP_S)
         witnessed = any(part not in self.staked for part in parts)
+        back = {p for p in self.moved.intersection(parts) if _is_back(result.state, frame, p)}
+        moved = self.unmapped if not self.unmapped.issuperset(parts) else self.moved
         return replace(
             self,
             state=result.state,
@@ -160,8 +172,10 @@ class Hypothesis:
             unsolved_rad=self.unsolved_rad + result.step_rad,
             fitted=self.fitted | dict.fromkeys(parts, frame.stamp),
             cameras=self.cameras | {frame.camera},
+            hinted=False,
             suspects={part: s for part, s in self.suspects.items() if part not in parts},
-            moved=self.moved.union(self.ignored),
+            unmapped=self.unmapped - back,
+            moved=moved - back,
             staked=frozenset() if witnessed else self.staked,
             calm_m=(max(self.calm_m[0], calm_m), calm_m),
         )
@@ -169,17 +183,19 @@ class Hypothesis:
     def granting(self, number: int, size: int, now: float, slight: bool = False) -> "Hypothesis":
         """Had the bank's fault of this number happened. What was said of the others is void.
 
-        A part whose move was `slight` is still used, where it was found to be.
+        A part whose move was `slight` is still trusted.
         """
         fault = self.bank.faults[number]
         state, excess = self.bank.granted(number, size, self.state)
         child = replace(self.restarted(state), cost=self.cost + excess)
-        if fault.kind == MOVED and slight:
-            start = POSE + state.place_of(fault.subject)
-            prior = self.window.prior.widened(slice(start, start + PART), fault.priors[size])
-            return replace(child, window=self.window._replace(prior=prior))
         if fault.kind == MOVED:
-            return replace(child, window=self.window).ignoring(fault.subject)
+            part, start = fault.subject, POSE + state.place_of(fault.subject)
+            prior = self.window.prior.widened(slice(start, start + PART), fault.priors[size])
+            child = replace(
+                child, window=self.window.without(part, fault.stamp)._replace(prior=prior)
+            )
+            unmapped, moved = self.unmapped | {part}, self.moved - {part}
+            return child if slight else replace(child, unmapped=unmapped, moved=moved)
         if fault.kind == SLIP:
             window = self.window.loosened(fault.stamp, fault.priors[size]) or child.window
             child = replace(child, window=window, slip=(now + SLIP_S, fault.priors[size]))
@@ -194,23 +210,32 @@ class Hypothesis:
             calm_m=(self.calm_m[0], 0.0),
         )
 
-    def ignoring(self, part: int) -> "Hypothesis":
-        """With the part's quads taken out of the window, which must then be solved again."""
-        return replace(
-            self,
-            window=self.window.without(part),
-            window_cost=math.nan,
-            unsolved_rad=math.inf,
-            suspects={other: s for other, s in self.suspects.items() if other != part},
-            ignored=self.ignored | {part: 0},
-        )
-
-    def rolled_back(self, part: int, now: float) -> "Hypothesis":
-        """Ignoring the part, and without what it did to the state, at no cost."""
+    def distrusting(self, part: int, now: float) -> "Hypothesis":
+        """Without what the part did to the state, and ready to find it elsewhere, at no cost."""
+        child = self
         for number, fault in enumerate(self.bank.faults):
             if fault[:2] == (MOVED, part):
-                return replace(self.granting(number, SIZES - 1, now), cost=self.cost)
-        return self.ignoring(part)
+                child = self.granting(number, SIZES - 1, now)
+        window = child.window.without(part, math.inf)
+        not_found = part in self.unmapped and part not in self.fitted
+        return replace(
+            child.restarted(child.state.as_mapped(part, _UNMAPPED)),
+            window=window._replace(prior=window.prior.as_mapped(part, _UNMAPPED)),
+            cost=self.cost,
+            unsolved_rad=math.inf,
+            fitted={other: stamp for other, stamp in self.fitted.items() if other != part},
+            suspects={other: s for other, s in self.suspects.items() if other != part},
+            unmapped=self.unmapped | {part},
+            ignored=self.ignored | {part} if not_found else self.ignored,
+            moved=self.moved if not_found else self.moved - {part},
+        )
+
+
+def _is_back(state: RobotState, frame: RigFrame, part: int) -> bool:
+    """Whether a part that was taken to have moved is surely where the map has it."""
+    start, sigmas = state.place_of(part), frame.sigmas[frame.parts.index(part)]
+    doubt = np.sqrt(np.abs(state.covariance.diagonal()[POSE + start :][:PART]))
+    return Fault.moved(part, 0.0, sigmas).is_slight(np.abs(state.vector[start:][:PART]) + 2 * doubt)
 
 
 def _thinned(bank: FaultBank) -> FaultBank:

@@ -26,6 +26,7 @@ _ALIKE = 2.0  # the chi-square between two poses that one Gaussian holds
 # Linearising again is paid for in keyframes times steps: so many for a frame, and so many saved up.
 _EARNED, _MOST_SAVED, _OVERHEAD = 12.0, 6000.0, 20
 _STALE_RIG_RAD, _STALE_POSE_RAD = 0.02, 0.3  # after such steps, the derivatives are out of date
+_REACH_SIGMAS = 1.5  # how much of a rival's own doubt is covered as its mean is
 _CURVED_SIGMAS = 3.0  # how far along its arc the pose's error is still to be covered
 
 
@@ -69,10 +70,7 @@ class Mixture:
             twin = next((k for k, other in enumerate(kept) if _alike(other, each)), None)
             if twin is None:
                 kept.append(each)
-            elif (
-                each.ignored.keys() < kept[twin].ignored.keys()
-                and each.cost < kept[twin].cost + WINS
-            ):
+            elif each.unmapped < kept[twin].unmapped and each.cost < kept[twin].cost + WINS:
                 kept[twin] = replace(each, cost=kept[twin].cost)  # the part did no harm after all
         self.hypotheses = kept
 
@@ -146,10 +144,17 @@ class Mixture:
             else:
                 turn = vector_from_rotation(pose[:3, :3] @ best[:3, :3].T)
                 gap = np.append(pose[:3, 3] - best[:3, 3], turn)
-                rivals.append(Rival(each.cost - least, gap, covariance))
+                rivals += _rivals(each.cost - least, gap, covariance - own)
             for excess, twist in each.pending:
                 rivals.append(Rival(each.cost - least + excess, gap + to_map @ F[:, :POSE] @ twist))
         return best, cover(own, rivals)
+
+
+def _rivals(excess: float, gap: Array, widening: Array) -> list[Rival]:
+    """One for a hypothesis's mean, and one for each axis along which it is the looser."""
+    variances, axes = np.linalg.eigh(widening)
+    reaches = (axes * np.sqrt(_REACH_SIGMAS**2 * variances.clip(0))).T[variances > 0]
+    return [Rival(excess, each) for each in (gap, *reaches)]
 
 
 def _pinned(hypotheses: list[Hypothesis]) -> Iterator[Hypothesis]:
@@ -182,7 +187,7 @@ def _alike(one: Hypothesis, other: Hypothesis) -> bool:
     gap = twists.log(twists.inverted(a.pose) @ b.pose)
     if any(gap @ solve(s.covariance[:POSE, :POSE].copy(), gap) > _ALIKE for s in (a, b)):
         return False
-    variances = a.covariance.diagonal()[POSE : POSE + rig]
+    variances = np.minimum(*(s.covariance.diagonal()[POSE : POSE + rig] for s in (a, b)))
     return bool(((a.vector[:rig] - b.vector[:rig]) ** 2 <= _ALIKE * variances + 1e-18).all())
 
 

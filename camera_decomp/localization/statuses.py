@@ -94,7 +94,7 @@ def _pose(fusion: Fusion, part_names: Sequence[str]) -> Status:
         "hypotheses": len(some),
     }
     within = f"located to {1000 * sigma:.0f} mm"
-    if disputed := sorted({part for each in some for part in each.ignored} - fusion.moved):
+    if disputed := sorted({part for each in some for part in each.unmapped} - fusion.moved):
         message = (
             f"{_named(disputed, part_names)} disagrees with the odometry, and the covariance "
             "covers both: drive to another tag"

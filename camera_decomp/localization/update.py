@@ -95,6 +95,7 @@ def step_size(state: RobotState, step: Array) -> float:
     lenses = step[HEAD : POSE + state.rig_size].reshape(-1, CAMERA)
     pose = step[:POSE].tolist()
     turn, shift = math.hypot(*pose[:3]), math.hypot(*pose[3:])
+    shift = max(shift, np.abs(step[POSE + state.rig_size :]).max(initial=0.0))
     return max(turn, shift / _RANGE_M, float(np.abs(lenses[:, :9] * _LENS_RADIANS).max()))
 
 

@@ -46,9 +46,11 @@ class KeyframeWindow(NamedTuple):
         """A new window's first node becomes the keyframe `node`, for its frame to be added."""
         return self._replace(nodes=(node._replace(motion=STILL, seen=None, pose=self.prior.pose),))
 
-    def without(self, part: int) -> "KeyframeWindow":
+    def without(self, part: int, before: float) -> "KeyframeWindow":
+        """Without the part's quads in the frames before this stamp."""
+
         def cleared(node: Node) -> Node:
-            if node.seen is None or part not in node.seen.parts:
+            if node.seen is None or node.stamp >= before or part not in node.seen.parts:
                 return node
             kept = node.seen.parts != part
             return node._replace(seen=node.seen.only(kept) if kept.any() else None)
