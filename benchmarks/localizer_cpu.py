@@ -7,10 +7,12 @@ folder of another checkout to take the decomp_nodes from that.
 import os
 import subprocess
 import sys
+from collections import Counter
 
 import psutil
 from graph import NAMESPACE, client
 from scenes import table
+from tf2_msgs.msg import TFMessage
 
 from camera_decomp.ros.process import processes
 
@@ -30,14 +32,22 @@ def main() -> None:
         graph.spin(5)
         graph.start("sim_robot_node", cameras=CAMERAS, seed=SEED, output="correspondences")
         graph.spin(WARM_UP_S)
+        links: Counter[str] = Counter()  # a node that fails is cheap, so its output is shown too
+        graph.node.create_subscription(
+            TFMessage, "/tf", lambda m: links.update(k.child_frame_id for k in m.transforms), 100
+        )
         watched = [psutil.Process(child.pid) for child in nodes.values()]
         for process in watched:
             process.cpu_percent()
         graph.spin(MEASURED_S)
         shares = [process.cpu_percent() for process in watched]
         memory = [process.memory_info().rss / 1e6 for process in watched]
-    rows = [[name, f"{cpu:.1f}%", f"{mb:.0f} MB"] for name, cpu, mb in zip(nodes, shares, memory)]
-    table(["node", "CPU", "resident"], rows)
+    counts = [links[child] for child in ("odom", *(f"{name}_alone" for name in CAMERAS))]
+    rows = [
+        [name, f"{cpu:.1f}%", f"{mb:.0f} MB", f"{count / MEASURED_S:.1f}"]
+        for name, cpu, mb, count in zip(nodes, shares, memory, counts)
+    ]
+    table(["node", "CPU", "resident", "transforms a second"], rows)
     print(f"localizer_node takes {shares[0] / sum(shares[1:]):.2f} of the two decomp_nodes' CPU.")
 
 

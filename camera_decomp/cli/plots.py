@@ -158,7 +158,8 @@ def drive(file: str, trace: DriveTrace, target: Target | None) -> None:
         plan, spread = figure.subplots(1, 2, gridspec_kw={"width_ratios": (3, 2)})
         if np.isfinite(truths).any():
             plan.plot(*truths.T, color="0.8", linewidth=5, label="truth")
-            spread.plot(time_s, 1000 * trace.errors_m(), color="0.5", linewidth=1, label="error")
+            errors_mm = np.maximum(1000 * trace.errors_m(), 1)  # or a near miss stretches the axis
+            spread.plot(time_s, errors_mm, color="0.5", linewidth=1, label="error")
         plan.plot(*alone.T[:2], "--", color="C1", linewidth=1, label="odometry alone")
         plan.plot(*centers.T[:2], color="C0", linewidth=1.2, label="estimate")
         plan.plot(*centers[0, :2], "o", color="C0", label="first fix")
@@ -172,7 +173,6 @@ def drive(file: str, trace: DriveTrace, target: Target | None) -> None:
         spread.plot(time_s, 1000 * sigmas, color="C0", linewidth=1, label="σ")
         spread.set(title="Horizontal position", xlabel="time (s)", ylabel="mm", yscale="log")
         spread.yaxis.set_major_formatter("{x:g}")
-        spread.set_ylim(bottom=100 * sigmas.min())  # a tenth of the least sigma
         spread.grid(color="0.9")
         spread.legend(loc="upper right")
 

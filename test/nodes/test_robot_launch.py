@@ -1,21 +1,34 @@
 """The robot's launch files under the real `ros2 launch`, looked up through a real tf2 buffer."""
 
 import math
+import shlex
 import sys
+from dataclasses import replace
+from functools import partial
 
+import numpy as np
 import pytest
 from geometry_msgs.msg import PoseStamped, PoseWithCovarianceStamped
 from harness import OK, position
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
-from manual import blocks, section
+from manual import ROOT, blocks, section
 from rclpy.time import Time
+from scene import room
+from sensor_msgs.msg import Image, PointCloud2
+from std_srvs.srv import Trigger
 from test_launch import launch
+from test_survey_recipe import MOUNT
+from test_tf import link_message, rigid
 from tf2_msgs.msg import TFMessage
 
+from camera_decomp.cli.main import main
 from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.pipeline.target_loader import save_target
+from camera_decomp.ros.io.message_builders import image_message
 from camera_decomp.sim.filming import hall_map
+from camera_decomp.sim.rendering import Renderer
+from camera_decomp.sim.room import RoomWalk, TagReader
 
 pytestmark = pytest.mark.usefixtures("launch_tools")
 tf2_ros = pytest.importorskip("tf2_ros", reason="tf2_ros is not installed")
@@ -114,6 +127,52 @@ def test_a_robot_with_tf_in_its_namespace_under_a_lifecycle_manager(ros):
     ros.start("sim_robot_node", *remaps, cameras=["front"])
     ros.until(lambda: any(link.child_frame_id == "odom" for m in own for link in m.transforms))
     assert not ros.transforms
+
+
+def test_the_readmes_way_from_a_survey_to_a_saved_rig(ros, monkeypatch):
+    """The tags stand for the walk's film. The robot's odometry drifts in six degrees of freedom."""
+    pytest.importorskip("rosbags")
+    from test_bags import tag_bag
+
+    steps = (ROOT / "README.md").read_text().split("## From printed tags")[1]
+    _, survey, start, save = (shlex.split(s, True) for s in blocks(steps, "sh")[0].splitlines())
+    truth, sim = room(0)
+    reader, origin = TagReader(truth, sim, 0.02), truth.markers[0].placement.center
+    frames = [reader.read(frame / 30) for frame in range(round(33 * sim.path.lap_s))]
+    bag = tag_bag(ros.folder, "mcap", [[(i, q[::-1] + 0.5) for _, i, q in f] for f in frames])
+    monkeypatch.chdir(ros.folder)
+    ours = {"walk.avi": str(bag), "0.7": str(origin[2])}
+    assert main([*(ours.get(word, word) for word in survey[1:]), "--image-size", "1280x720"]) == 0
+
+    ros.run([*start[:2], "--noninteractive", *start[2:], "rviz:=false"])
+    odometry = tf2_ros.TransformBroadcaster(ros.node)
+    mount = tf2_ros.StaticTransformBroadcaster(ros.node)
+    mount.sendTransform(link_message(ros.header("base_link"), "lens", MOUNT))
+    images = ros.publisher(Image, "/front/image_raw")
+    clouds = ros.collect(PointCloud2, "/front/correspondences")
+    poses = ros.collect(PoseWithCovarianceStamped, "/localizer/pose")
+    sim.path = RoomWalk(100, speed_m_s=0.5, sway=0, pan=0.3)
+    sim.conditions = replace(sim.conditions, exposure_s=0.005)
+    renderer, places = Renderer(truth, sim), {}
+    ros.until(lambda: images.get_subscription_count() and ros.node.count_subscribers("/tf") > 1)
+    ros.until(lambda: ros.node.count_subscribers("/front/correspondences") > 1)
+    for step in range(round(10 * sim.path.lap_s)):
+        time_s, stamp = step / 10, 2000 * 10**9 + step * 10**8
+        R, center = sim.path.pose(time_s)
+        base = np.block([[R.T, center[:, None]], [0, 0, 0, 1]]) @ np.linalg.inv(MOUNT)
+        drifted = rigid([0, 0, 0.002 * time_s], [0.005 * time_s, -0.003 * time_s, 0]) @ base
+        places[stamp] = base[:2, 3] - origin[:2]
+        odometry.sendTransform(link_message(ros.header("odom", stamp), "base_link", drifted))
+        picture = image_message(ros.header("lens", stamp), renderer.render(time_s))
+        count = len(clouds)
+        ros.until(lambda count=count: len(clouds) > count, partial(images.publish, picture), 3)
+    errors = [
+        math.dist(places[stamp_ns(p.header)], (p.pose.pose.position.x, p.pose.pose.position.y))
+        for p in poses
+    ]
+    print(f"a median of {1000 * np.median(errors):.1f} mm in {len(errors)} of {len(places)}")
+    assert len(errors) > 0.9 * len(places) and np.median(errors) < 0.03
+    assert ros.call(Trigger, save[3]).success and (ros.folder / "rig.yaml").exists()
 
 
 def test_a_robot_needs_a_map(ros):

@@ -21,7 +21,8 @@ from .message_builders import frame_pose
 _MAP, _IN_VIEW, _MOVED = (0.9, 0.9, 0.9, 1.0), (0.1, 0.8, 0.2, 1.0), (1.0, 0.1, 0.1, 1.0)
 _ROBOT, _CAMERA, _REGION = (0.3, 0.65, 1.0, 1.0), (1.0, 0.7, 0.0, 1.0), (0.9, 0.3, 0.9, 0.6)
 _SIGMAS_95 = 2.4477  # in two dimensions
-_LINE_M, _TEXT_M = 0.02, 0.3
+_FIGURES, _FIGURES_UP_M = (1.0, 0.7, 1.0, 1.0), 1.2  # clear of the cameras
+_LINE_M, _TEXT_M = 0.03, 0.3
 _MOST_DRAWN, _MOST_NAMED = 300, 60  # the nearest parts; more would hold up the transform
 _EDGES = [0, 1, 1, 2, 2, 3, 3, 0]
 # The tips of a camera's pyramid, in its optical frame, in metres.
@@ -74,7 +75,7 @@ def _region(header: Header, center: Array, covariance: Array) -> list[Marker]:
     disc.pose.orientation.z, disc.pose.orientation.w = math.sin(angle / 2), math.cos(angle / 2)
     disc.scale = Vector3(x=along, y=across, z=0.1)
     words = f"95%: {1000 * along:.0f} x {1000 * across:.0f} mm"
-    return [disc, _text(header, "figures", _REGION, words, center + (0, 0, _TEXT_M))]
+    return [disc, _text(header, "figures", _FIGURES, words, center + (0, 0, _FIGURES_UP_M))]
 
 
 def _outlines(target: Target, numbers: Collection[int]) -> Array:
@@ -94,5 +95,5 @@ def _lines(
 def _text(header: Header, ns: str, colour: Colour, text: str, at: Array, number: int = 0) -> Marker:
     marker = new_marker(header, ns, Marker.TEXT_VIEW_FACING, colour, number)
     marker.text, marker.scale.z = text, _TEXT_M
-    marker.pose.position = points(at + (0, 0, _TEXT_M))[0]
+    marker.pose.position = points(at + (0, 0, 1.5 * _TEXT_M))[0]
     return marker
