@@ -109,8 +109,19 @@ def _after_misfit(
     if count > 1:
         plain = replace(plain, cost=plain.cost - result.stray_cost)
     if count >= _DISTRUSTED_AFTER and not before.hinted:
-        plain = plain.distrusting(parts[0], stamp)
+        plain = replace(_found_again(before, frame, parts[0]), cost=plain.cost)
+    if count > 1 and result.used.any():  # another tag has just borne it out
+        return [plain], 1
     return _tied(plain, children, frame, count > 1), int(count > 1)
+
+
+def _found_again(before: Hypothesis, frame: RigFrame, part: int) -> Hypothesis:
+    """With the part wherever this frame puts it; or ignored, if that is nowhere near."""
+    doubting = before.distrusting(part, frame.stamp)
+    result = update(doubting.state, frame.seen, frame.sway)
+    if not result.used[frame.parts.index(part)]:
+        doubting = replace(doubting, ignored=doubting.ignored | {part})
+    return doubting.updated(frame, result)
 
 
 def _retried(parent: Hypothesis, frame: RigFrame, parts: list[int]) -> list[Hypothesis]:

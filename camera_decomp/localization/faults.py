@@ -77,6 +77,10 @@ class Fault(NamedTuple):
         shift, turn = np.maximum(_SLIGHT_SIGMAS * sigmas, _SLIGHT).tolist()
         return cls(MOVED, part, stamp, True, cost_of_odds(_MOVED_ODDS), _MOVES, (turn, shift))
 
+    @property
+    def from_the_start(self) -> bool:
+        return self.kind in (KNOCK, LENS_CHANGE) and self.odds_cost == cost_of_odds(_SET_UP_ODDS)
+
     def is_slight(self, step: Array) -> bool:
         return math.hypot(*step[:3]) < self.slight[0] and math.hypot(*step[3:]) < self.slight[1]
 

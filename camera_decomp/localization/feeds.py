@@ -10,10 +10,10 @@ from ..estimation.lenses import Sensor
 from ..formats.rig import CameraRig
 from ..geometry.arrays import Array
 from ..geometry.calibration import COLUMNS, Calibration
-from ..geometry.lens import PLUMB_BOB, Lens
+from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
 from .frames import Corners
 from .priors import camera_prior, mismatch
-from .state import OFFSET, CameraPrior
+from .state import OFFSET, CameraPrior, RobotState
 
 MOUNT_SETTLES_S = 1.0  # a mount that changed is used again once it has been still for this long
 _MOUNT_MOVES = 1e-3  # metres or radians; less is rounding
@@ -21,6 +21,7 @@ _KEYFRAME_S, _AT_REST_S = 0.11, 1.0  # between a camera's keyframes: in motion, 
 _NEW_VIEW_PX, _NEW_PLACE = 2.0, 0.01  # less than this, and in metres or radians, is the same view
 _QUICK_REPEATS, _MOST_REPEATS = 3, 10
 _IN_A_ROW_S = 1.5  # frames further apart do not confirm each other
+_KNOWN_FOCAL = 0.05  # its relative sigma
 _MOST_WAITING = 64  # frames that wait for the odometry
 
 
@@ -42,7 +43,7 @@ class CameraFeed:
         clock_gap_s: how far its last stamp was ahead of the odometry's, if that is too far.
         remounted: the stamp at which its mount last changed.
         rig_mismatch: why the rig's entry for it is not used.
-        fits: for its latest keyframes, whether a tag fitted.
+        misfits: its keyframes in a row in which no tag has fitted.
     """
 
     def __init__(self, kept: CameraRig | None) -> None:
@@ -55,7 +56,7 @@ class CameraFeed:
         self.heard = self.saw = self.remounted = -math.inf
         self.clock_gap_s: float | None = None
         self.waiting: deque[Shot] = deque(maxlen=_MOST_WAITING)
-        self.fits: deque[bool] = deque(maxlen=20)
+        self.misfits = 0
         self.skew: tuple[float, float, float] | None = None  # a view's stamp, delta and sigma
         self._rectified, self._parts, self._new = False, list[int](), list[int]()
         self._last: tuple[Shot, Array] | None = None  # of the view's first keyframe, and the base
@@ -120,6 +121,14 @@ class CameraFeed:
         if kept is None:  # a slow odometry's stamps may be a sample out
             prior.covariance[OFFSET, OFFSET] += beat_s**2
         return prior
+
+    def review_lens(self, state: RobotState, camera: int) -> None:
+        """A lens that turns out to be a fisheye's is learned anew as one."""
+        model, learned = state.cameras[camera], self.lens is None and self.image_size is not None
+        if learned and self.model == PLUMB_BOB and self.kept is None and model and self.sensor:
+            sure = state.covariance_of(camera).item(0) < _KNOWN_FOCAL**2
+            if sure and self.sensor.is_wide(model.lens_at(state.terms(camera))):
+                self.model, self.changed = EQUIDISTANT, True
 
     def delays(self, uv: Array) -> Array:
         """When each pixel was exposed, in readouts after the middle of the image."""

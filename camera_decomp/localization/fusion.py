@@ -14,7 +14,7 @@ from .branching import placed
 from .corners import Quads
 from .feeds import CameraFeed, Shot
 from .frames import RigFrame, outward
-from .hypothesis import GAP_S, Hypothesis
+from .hypothesis import GAP_S, PROVEN_M, SET_UP_M, Hypothesis
 from .mixture import Mixture, in_map
 from .motion import ERRORS, Motion
 from .odometry import RATE_SPAN_S, Odometer
@@ -24,9 +24,10 @@ from .skew import view_skew
 from .state import OFFSET, RobotState
 from .variances import NoiseLevels
 
-PROVEN_M = 1.0  # of travel with a tag in view and no fault: the mount and the odometry agree
-_MOST_TROUBLES = 3  # severe faults before that, after which it is the setup that is at fault
-_LEVEL_FIRST = 4  # frames that may fail to place the base level, before the map is taken as tilted
+_MOST_TROUBLES = (
+    3  # severe faults in a row on a new robot, after which it is the setup that is at fault
+)
+_LEVEL_FIRST = 2  # frames that may fail to place the base level, before the map is taken as tilted
 _AT_THE_SAMPLE_S = 0.015  # the odometry's drift over less is of no account
 _ROW_S = 0.008  # a typical row is exposed this long before or after the middle one
 _LONGEST_DELAY_S = 0.15  # from an exposure to the stamp that a camera's driver gives it
@@ -38,6 +39,7 @@ _MOST_PIVOTS = 100_000
 class Fusion:
     """Attributes:
     body_frame: the camera whose mount looks like its body frame's, while that is not disproved.
+    is_inconsistent: whether the tags have contradicted the odometry from the start.
     fitted_at, hinted_at: when a tag last fitted, and a pose was given, on the odometer's clock.
     """
 
@@ -45,10 +47,11 @@ class Fusion:
         self.feeds, self.mixture, self.noise = feeds, Mixture(), NoiseLevels(len(feeds))
         self.odometer: Odometer | None = None
         self.body_frame: int | None = None
+        self.is_inconsistent = False
         self.fitted_at = self.hinted_at = -math.inf
         errors = rig.odometry if rig else np.zeros(ERRORS)
         blank = RobotState.blank(len(feeds), errors, odometry_sigmas(rig and rig.odometry_sigmas))
-        self._unplaced = Hypothesis.at(blank)  # what is known while the pose is not
+        self._unplaced = self._blank = Hypothesis.at(blank)  # what is known while the pose is not
         self._hint: tuple[Array, Array] | None = None
         self._pivots: dict[int, Array] = {}
         self._keyframe_time, self._not_level = 0.0, 0
@@ -62,11 +65,6 @@ class Fusion:
     @property
     def state(self) -> RobotState:
         return self.best.state
-
-    @property
-    def is_inconsistent(self) -> bool:
-        some = self.mixture.hypotheses
-        return any(h.troubles >= _MOST_TROUBLES and h.calm_m[0] < PROVEN_M for h in some)
 
     @property
     def is_located(self) -> bool:
@@ -106,6 +104,7 @@ class Fusion:
             feed.waiting.clear()
         hinted = best.restarted(best.state.placed(pose, covariance))
         self.mixture.keep([replace(self._afresh(hinted), hinted=True)])
+        self.is_inconsistent = False
         self.body_frame, self._correction, self.hinted_at = None, None, self.odometer.now
 
     def _afresh(self, old: Hypothesis) -> Hypothesis:
@@ -169,16 +168,27 @@ class Fusion:
             self.noise.learn(lesson, frame)
         best = self.best
         odometer.errors, odometer.variances = best.state.vector[:ERRORS], self.noise.drifts
-        feed.fits.append(any(best.fitted.get(part) == frame.stamp for part in frame.parts))
-        if feed.fits[-1]:
+        fits = any(best.fitted.get(part) == frame.stamp for part in frame.parts)
+        feed.misfits = 0 if fits else feed.misfits + 1
+        if fits:
             self.fitted_at = frame.stamp
             if all(frame.stamp - each.last_fit < GAP_S for each in mixture.hypotheses):
                 self._stood_s, self._lifted = 0.0, False
-        if best.calm_m[0] > PROVEN_M:
-            self.body_frame = None
+        feed.review_lens(best.state, camera)
+        self._judge_set_up()
         due = feed.skew is None or shot.stamp - feed.skew[0] > _SKEW_EVERY_S
         if due and lesson is not None and (skew := view_skew(best.state, frame, lesson)):
             feed.skew = shot.stamp, *skew
+
+    def _judge_set_up(self) -> None:
+        """A robot that is set up wrongly starts afresh, and says nothing until it has been proved."""
+        some = self.mixture.hypotheses
+        if any(h.troubles >= _MOST_TROUBLES and h.calm_m[0] < SET_UP_M for h in some):
+            self.is_inconsistent, self._unplaced, self.mixture.hypotheses = True, self._blank, []
+            for feed in self.feeds:
+                feed.changed = True
+        elif self.best.calm_m[1] > PROVEN_M:
+            self.is_inconsistent, self.body_frame = False, None
 
     def _start(self, frame: RigFrame) -> bool:
         """From the largest tag that two frames in a row have shown, since one may misread it."""

@@ -20,6 +20,9 @@ GAP_S = 0.5  # with no tag for this long, a slip could hide
 SLIP_S = 0.7  # a slip that was found may go on for this long
 _ONSET_S = 0.4  # between the onsets of slips that are tested while tags are in view
 _CAMERA_ONSET_S = 30.0  # a wrong mount or offset may take this long to show
+# Runs of travel with a tag in view and no fault: one after which the mounts and the odometry
+# agree, and one after which a fault is no longer put down to the way that the robot was set up.
+PROVEN_M, SET_UP_M = 1.5, 6.0
 _UNMAPPED = np.array([1.0, 0.3])  # the sigmas of a moved part's position and angle
 _KEPT = {(SLIP, True): 2, (SLIP, False): 3, (MOVED, True): 8}  # onsets of a kind; else one
 
@@ -56,7 +59,7 @@ class Hypothesis:
     tie: while it has a part in dispute, its cost less that of the best that is staked on it.
     slip: until when the last slip may go on, and its covariance.
     events: the latest of each kind and subject.
-    calm_m, troubles: its longest and its present run of fits, and its count of severe faults.
+    calm_m, troubles: its longest and its present run of fits, and its severe faults since it was proven.
     hinted: whether its pose was given, and no part has fitted since.
     up: the map's vertical, if the base was placed level.
     pending: the excess of cost and the pose's twist, for each fault that frames speak for.
@@ -146,7 +149,12 @@ class Hypothesis:
             new.append(Fault.slip(stamp, after_gap, frame.motion.travel_m, floor))
         own = (f for f in faults if f.kind == KNOCK and f.subject == frame.camera)
         if not any(not f.after_gap and stamp - f.stamp < _CAMERA_ONSET_S for f in own):
-            new += Fault.of_camera(frame.camera, stamp, False, frame.camera not in self.cameras)
+            new += Fault.of_camera(
+                frame.camera,
+                stamp,
+                False,
+                self.calm_m[0] < SET_UP_M or frame.camera not in self.cameras,
+            )
         elif after_gap:
             new += Fault.of_camera(frame.camera, stamp, True)
         return new
@@ -158,7 +166,9 @@ class Hypothesis:
         seen = frame.seen if result.used.all() else frame.seen.only(result.used)
         *nodes, last = self.window.nodes
         last, parts = last._replace(seen=seen, pose=result.state.pose), seen.parts.tolist()
-        calm_m = self.calm_m[1] + frame.motion.travel_m * (frame.stamp - self.last_fit < GAP_S)
+        calm = frame.stamp - self.last_fit < GAP_S and not self.unmapped.issuperset(parts)
+        calm &= self.slip is None or self.slip[0] < frame.stamp
+        calm_m = self.calm_m[1] + math.hypot(*frame.motion.T[:3, 3]) * calm
         witnessed = any(part not in self.staked for part in parts)
         back = {p for p in self.moved.intersection(parts) if _is_back(result.state, frame, p)}
         moved = self.unmapped if not self.unmapped.issuperset(parts) else self.moved
@@ -178,6 +188,7 @@ class Hypothesis:
             moved=moved - back,
             staked=frozenset() if witnessed else self.staked,
             calm_m=(max(self.calm_m[0], calm_m), calm_m),
+            troubles=self.troubles * (calm_m < PROVEN_M),
         )
 
     def granting(self, number: int, size: int, now: float, slight: bool = False) -> "Hypothesis":
@@ -199,6 +210,12 @@ class Hypothesis:
         if fault.kind == SLIP:
             window = self.window.loosened(fault.stamp, fault.priors[size]) or child.window
             child = replace(child, window=window, slip=(now + SLIP_S, fault.priors[size]))
+        elif fault.from_the_start:
+            signature = fault.signature(self.window.prior)
+            prior = self.window.prior.widened(
+                slice(None), signature @ fault.priors[size] @ signature.T
+            )
+            child = replace(child, window=self.window._replace(prior=prior), unsolved_rad=math.inf)
         return child.noting(Event(fault.kind, fault.subject, now, size))
 
     def noting(self, event: Event) -> "Hypothesis":
@@ -217,17 +234,17 @@ class Hypothesis:
             if fault[:2] == (MOVED, part):
                 child = self.granting(number, SIZES - 1, now)
         window = child.window.without(part, math.inf)
-        not_found = part in self.unmapped and part not in self.fitted
         return replace(
             child.restarted(child.state.as_mapped(part, _UNMAPPED)),
             window=window._replace(prior=window.prior.as_mapped(part, _UNMAPPED)),
             cost=self.cost,
             unsolved_rad=math.inf,
+            troubles=self.troubles + 1,
+            calm_m=(self.calm_m[0], 0.0),
             fitted={other: stamp for other, stamp in self.fitted.items() if other != part},
             suspects={other: s for other, s in self.suspects.items() if other != part},
             unmapped=self.unmapped | {part},
-            ignored=self.ignored | {part} if not_found else self.ignored,
-            moved=self.moved if not_found else self.moved - {part},
+            moved=self.moved - {part},
         )
 
 

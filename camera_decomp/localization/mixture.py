@@ -159,9 +159,10 @@ def _rivals(excess: float, gap: Array, widening: Array) -> list[Rival]:
 
 def _pinned(hypotheses: list[Hypothesis]) -> Iterator[Hypothesis]:
     """Holds each that disputes a part level with those that explain it, until another decides."""
+    lost = min((each.cost for each in hypotheses), default=0.0) + DROPPED
     for each in hypotheses:
         disputed = each.disputed
-        costs = [other.cost for other in hypotheses if other.staked & disputed]
+        costs = [h.cost for h in hypotheses if h.staked & disputed and h.cost < lost]
         yield replace(each, cost=min(costs) + each.tie) if costs else each
 
 

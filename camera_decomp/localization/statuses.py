@@ -21,6 +21,7 @@ _BLIND_S, _LOOSE_M = 1.0, 0.25  # a longer time is told, and a larger sigma is w
 _TOLD_S, _KNOCK_TOLD_S = 10.0, 60.0  # for so long an event stays in its status
 _WELL_LEARNED = 0.01  # the focal length's relative sigma
 _WRONG_FOCAL = 0.02  # five sigmas of what a lens strays from its calibration
+_DISAGREES = 10  # keyframes in a row
 _VIEW_LASTS_S = 5.0  # for so long a view's delta stands
 _UPSETS = {
     "jumped": "jumped, and the jump was left out",
@@ -54,7 +55,7 @@ def why_no_pose(fusion: Fusion) -> Verdict:
     if fusion.body_frame is not None:
         message = (
             "the tags lie on their side, as if a camera's frame were not the optical one: give "
-            "the frame with z forward and y down; if the map's z is not up, drive a metre in view"
+            "the frame with z forward and y down; if the map's z is not up, drive 2 m with a tag in view"
         )
         return Verdict(Level.ERROR, message, "frame_not_optical")
     if fusion.is_inconsistent:
@@ -139,7 +140,8 @@ def _odometry(fusion: Fusion, now_s: float) -> Status:
 
 
 def _map(fusion: Fusion, part_names: Sequence[str]) -> Status:
-    if not (moved := _named(sorted(fusion.moved), part_names)):
+    moved = _named(sorted(fusion.moved), part_names)
+    if not moved or not fusion.is_located:
         return Status(Verdict(Level.OK, "no tag is known to have moved", "as_mapped"), {})
     message = (
         f"not where the map has it, and no longer trusted: {moved}: put it back or correct the "
@@ -190,7 +192,8 @@ def _camera_input(fusion: Fusion, number: int, now_s: float) -> Verdict | None:
             "give this robot's, or save the rig again"
         )
         return Verdict(Level.ERROR, message, "another_rig")
-    if len(feed.fits) == feed.fits.maxlen and number not in fusion.best.cameras:
+    fitting = fusion.best.cameras
+    if feed.misfits >= _DISAGREES and fitting and number not in fitting:
         message = (
             "none of its tags fit the robot's pose, so it is not used: check its mount, and that "
             "its frame is the optical one"

@@ -52,6 +52,13 @@ class Innovation(NamedTuple):
         blocks = self.weights.reshape(count, ROWS, count, ROWS)[every, :, every]
         return (pulls * np.linalg.solve(blocks, pulls)).sum(axis=(1, 2))
 
+    def each_alone(self) -> Array:
+        """Each quad's chi-square, were it the only one."""
+        count = len(self.residuals) // ROWS
+        residuals, every = self.residuals.reshape(count, ROWS, 1), np.arange(count)
+        blocks = self.covariance.reshape(count, ROWS, count, ROWS)[every, :, every]
+        return (residuals * np.linalg.solve(blocks, residuals)).sum(axis=(1, 2))
+
     def only(self, chosen: Mask) -> "Innovation":
         if chosen.all():
             return self
@@ -163,6 +170,10 @@ def update(state: RobotState, seen: Quads, sway: Array) -> Update:
             return Update(
                 after, cost + innovation.cost, cost, used, innovation, first, in_front, size
             )
+        alone = innovation.each_alone()
+        squares = (
+            alone if alone.max() > GATE else squares
+        )  # of two that disagree, either may seem worse
         used[used.nonzero()[0][np.nan_to_num(squares, nan=np.inf).argmax()]] = False
         cost += min(STRAY_COST, _AT_THE_GATE + _TAIL * math.log(max(squares.max() / GATE, 1.0)))
     return Update(state, cost, cost, used, None, first, in_front, 0.0)

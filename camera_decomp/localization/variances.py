@@ -22,11 +22,12 @@ _SMEAR_S = 0.0005  # a corner's noise grows by the way that it moves in this tim
 _ACCELERATION = 1.0  # in metres and radians a second squared, unseen between two samples
 _TURN, _SHIFT = loose(1.0, 0.0), loose(0.0, 1.0)
 _LEAST_PX = least_variance(4, 1.0) ** 0.5  # a steadier corner errs alike from frame to frame
+_FIRST_PX = 1.5 * ASSUMED_PX  # what the first frames get wrong is the slowest to be taken back
 _FIRST_FREEDOM = 4.0  # the squared residuals that the sigmas above count for
 # The most that the past counts for, and the range of a sigma as a share of its first value. A
 # drift that seems to be small between two frames may still add up over a gap, so it stays wider.
 _WHEELS, _FREE = (100.0, 0.7, 10.0), (100.0, 1.0, 10.0)
-_SWAY, _PIXEL = (100.0, 0.3, 40.0), (400.0, _LEAST_PX / ASSUMED_PX, 10.0)
+_SWAY, _PIXEL = (100.0, 0.3, 40.0), (400.0, _LEAST_PX / _FIRST_PX, 10.0)
 _LONGEST_STEP = 0.3  # in the log of a variance
 
 
@@ -38,7 +39,7 @@ class NoiseLevels:
             *DRIFT_SIGMAS.values(),
             _SHAKE_RAD,
             _SHAKE_M,
-            *[_JITTER_S, ASSUMED_PX, _SMEAR_S] * cameras,
+            *[_JITTER_S, _FIRST_PX, _SMEAR_S] * cameras,
         ]
         limits = np.array(
             [*[_WHEELS] * 3, *[_FREE] * 3, _SWAY, _SWAY, *[_SWAY, _PIXEL, _SWAY] * cameras]
