@@ -40,16 +40,24 @@ def weights(costs: Sequence[float] | Array) -> Array:
     return odds / odds.sum()
 
 
-def cover(covariance: Array, rivals: Iterable[Rival]) -> Array:
-    """The published hypothesis's `covariance`, widened to hold each rival that has not lost.
+def share_covered(excess: float) -> float:
+    """The share of a rival's squared gap that the covariance takes in.
 
     A mixture's own covariance would leave a rival of weight 1% at ten sigmas, a confident error
     once in a hundred times. Here it lies as far out as a Gaussian with those odds would put it.
     """
+    return max(_weight(excess), 1 / (2 + abs(excess))) if excess < DROPPED else 0.0
+
+
+def _weight(excess: float) -> float:
+    return 1 / (1 + math.exp(excess / 2))
+
+
+def cover(covariance: Array, rivals: Iterable[Rival]) -> Array:
+    """The published hypothesis's `covariance`, widened to hold each rival that has not lost."""
     for excess, gap, widening in rivals:
         if excess < DROPPED:
-            weight = 1 / (1 + math.exp(excess / 2))
-            covariance = covariance + max(weight, 1 / (2 + abs(excess))) * outer(gap)
+            covariance = covariance + share_covered(excess) * outer(gap)
             if widening is not None:
-                covariance = covariance + weight * widening
+                covariance = covariance + _weight(excess) * widening
     return covariance

@@ -11,11 +11,12 @@ from .model import CAMERA, COLUMNS, ROWS, SHUTTER, SKEW, Prior
 # Standard deviations over ordinary cameras. The distortion's terms are in ROS's order.
 _DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05, 0.02, 0.005, 1)}
 _FOCAL = 0.7  # of log f
-_ASPECT = 0.01  # of log(fy / fx): sensors' pixels are square, but pictures get resized
+_ASPECT = 0.004  # of log(fy / fx): pixels are square, but a resized picture's sides are rounded
 _CENTRE = 0.04  # a share of the image's width
 _SKEW, _READOUT_S = 0.1, 0.025
 _SQUEEZED, _CROPPED = 0.2, 0.3  # _ASPECT and _CENTRE, for a picture that was edited
 _WIDE_RAD = 1.3  # from the axis; only a fisheye sees so far
+FISHEYE_COST = 12.0  # the chi-square that a fisheye must gain to be preferred
 _FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
 
 
@@ -102,13 +103,21 @@ def recast(lens: Lens, model: str, uv: Array) -> Lens:
 
 
 def stray(lens: Lens) -> Array:
-    """The covariance by which a real lens strays from any one model, as it breathes and is jolted."""
+    """The covariance by which a real lens strays from any one model, from frame to frame."""
     return spread(lens, 0.004, 0.001, 0.004 * lens.K.item(0), 0.08)
 
 
 def zoom(lens: Lens, size: float = 0.3) -> Array:
-    """The covariance of a zoom. The focal length may be anything, and the rest moves with `size`."""
+    """The covariance of a zoom. The focal length may be anything; the rest moves with `size`."""
     return spread(lens, 0.5, 0.0, 0.01 * size * lens.K.item(0), size)
+
+
+def zoomed(before: Lens, after: Lens) -> Array:
+    """The same, once one frame has put the lens at `after`."""
+    gap = after.terms - before.terms
+    covariance = zoom(before, 0.03 + abs(gap[0]) / 2)
+    covariance[4:9, 4:9] += np.diag(gap[4:9] ** 2)
+    return covariance
 
 
 def swap(lens: Lens) -> Array:

@@ -52,13 +52,18 @@ def unmeasured_smooth(rough: float, count: float) -> float:
     return rough * (1 + (count / INDEPENDENT_POINTS - 1) / _REDNESS)
 
 
+def chance(freedom: float) -> float:
+    """The share by which a measured variance may be too large by chance: 1.5 of its sigmas."""
+    return 1.5 * math.sqrt(2 / freedom)
+
+
 def effective_variance(smooth: float, rough: float, freedom: float | None) -> float:
     """What a pixel counts for in a fit of the whole view.
 
     If `smooth` was measured, with this `freedom`, what chance would explain of it is let go.
     """
-    chance = 0.0 if freedom is None else 1.5 * math.sqrt(2 / freedom)
-    return rough + _REDNESS * max(smooth - rough * (1 + chance), 0.0)
+    excused = 0.0 if freedom is None else chance(freedom)
+    return rough + _REDNESS * max(smooth - rough * (1 + excused), 0.0)
 
 
 class Residual(NamedTuple):

@@ -10,6 +10,7 @@ from ..geometry.arrays import Array
 from ..geometry.linear import inverse_within
 from .model import CAMERA, SHUTTER, Model, Prior, block
 from .parts import TERMS, Mounting, PartPrior, Parts
+from .views import Correlation
 
 
 class Iterate:
@@ -39,14 +40,14 @@ class Posterior:
     consider: (M, C) how far the vector moves for one sigma of each unknown that is allowed for and
         not fitted, such as the readout of a shutter that is held global.
     world: the parts whose rigid fit is the world; None if something else says where that is.
-    learned: whether views went into it, whose errors a later frame may share.
+    correlation: of the views that went into it, if any did, whose errors a later frame may share.
     """
 
     model: Model
     covariance: Array
     consider: Array
     world: Parts | None = None
-    learned: bool = False
+    correlation: Correlation | None = None
     _shown: dict[bytes, "Posterior"] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -94,7 +95,7 @@ class Posterior:
         for slot in np.flatnonzero(slots < 0).tolist():
             covariance[block(slot), block(slot)] = shown.each[slot].covariance
         model, consider = self.model.with_parts(shown), self.consider[source] * known[:, None]
-        return Posterior(model, covariance, consider, self.world, self.learned)
+        return Posterior(model, covariance, consider, self.world, self.correlation)
 
     def of_known(self, ids: Array) -> "Posterior | None":
         """`showing` the parts of points with these ids, or None if one is new."""

@@ -18,6 +18,7 @@ from .views import Correlation, Views
 _POOLED_FREEDOM = 10.0  # degrees of freedom for which the other views speak of one view's noise
 _LONGEST_STEP = 0.5  # radians, or in the logarithm of the focal length
 _UNSEEN_PX2 = 1e6  # the squared error of a point that has no pixel
+_PAST_SWAYS = 2.0  # what the size that was assumed of the sways counts for
 _MOST_REWEIGHINGS = 3  # of the correlation, each of which takes a new solve
 
 
@@ -108,8 +109,9 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         self._mean, self._prior_information, self._free = prior.on(model.parts)
         self._by_free = np.ix_(self._free, self._free)
         self._readout_s = math.hypot(model.readout_s, readout_sigma_s)
-        turns = views.unsure_sweep[:, model.shutter_axis] / model.lens.K.item(0)
-        self._sway = turns * self._readout_s
+        self._speeds = np.hypot(views.speed_sigmas, self._correlation.shake)
+        turns = self._speeds * self._readout_s / model.lens.K.item(0)
+        self._sway = views.delays[:, model.shutter_axis] * turns[views.of]
         self._weights, self._variances = np.ones(len(views.uv)), np.empty(0)
         self._absorbed, self._reweighings = 0.0, 0
 
@@ -152,7 +154,7 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
             gradient=np.where(self._free, 0.0, gradient),
             errors=best.rows[:, :, RESIDUAL].copy(),
             variances=self._variances,
-            correlation=self._correlation,
+            correlation=self._correlation._replace(shake=self._shake(equations, state)),
             prior_chi_square=self._prior_chi_square(state),
             wobble_s=self._wobble_s(equations, state.sways),
         )
@@ -221,13 +223,26 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         offset = np.where(self._free, self._mean - state.model.vector, 0.0)
         return float(offset @ self._prior_information @ offset + np.vdot(state.sways, state.sways))
 
+    def _shake(self, equations: Equations, state: _State) -> float:
+        """MacKay's update of a variance, from the sways that the views have told."""
+        told = equations.sways_told()
+        if not state.model.readout_s:
+            return 0.0
+        freedom = told.sum() + _PAST_SWAYS
+        ratio = (np.vdot(state.sways, state.sways) + _PAST_SWAYS) / freedom
+        variances = (
+            ratio / (1 + noise.chance(freedom)) * self._speeds**2 - self.views.speed_sigmas**2
+        )
+        weights = np.abs(told) / (self._speeds**2 + 1e-9) + 1e-300
+        return math.sqrt(max(np.average(variances, weights=weights), 0.0))
+
     def _wobble_s(self, equations: Equations, sways: Array) -> float:
         """Photographs cannot give a readout time, but they can show that it does not matter."""
         blind = self.views.sums(np.abs(self.views.sweep).sum(axis=(1, 2))) == 0
         if np.count_nonzero(blind) < 3:
             return math.inf
         seen, told = float((sways[blind] ** 2).sum()), float(equations.sways_told()[blind].sum())
-        return self._readout_s * math.sqrt((seen + 2) / (told + 2))
+        return self._readout_s * math.sqrt((seen + _PAST_SWAYS) / (told + _PAST_SWAYS))
 
     def _carried(self, base: _State, model: Model, own: Array) -> Pose:
         """The poses after their steps, taken about where each view's parts go.

@@ -1,6 +1,5 @@
 """Many views stacked for arithmetic, and how far their errors go together."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -41,8 +40,8 @@ class Views:
         self.flat = bool(variances[0] < NEARLY_FLAT**2 * variances[2])
         self.xyz = xyz - np.array([observation.origin for observation in observations])[self.of]
         self.uv, self.sweep = stacked("uv"), stacked("sweep")
-        speeds = np.array([observation.speed_sigma for observation in observations])
-        self.unsure_sweep = stacked("delays") * speeds[self.of, None]
+        self.speed_sigmas = np.array([observation.speed_sigma for observation in observations])
+        self.delays = stacked("delays")
         self.points = np.unique(stacked("keys"), return_inverse=True)[1]
         self.mounting = Mounting(parts, xyz, slots) if len(parts) else None
         self.sparsity = Sparsity(self.of, slots, len(parts))
@@ -71,11 +70,13 @@ class Correlation(NamedTuple):
     """A view of n points counts for `repeats * (1 + shared * n)` times less than if independent.
 
     `shared` is for errors that go together within a view, `repeats` for those that return at the
-    same point in other views.
+    same point in other views. `shake` is a speed, in pixels a second, that a rolling shutter sees
+    and the frames before do not show, as where a stabiliser hides it.
     """
 
     shared: float = 0.0
     repeats: float = 1.0
+    shake: float = 0.0
 
     @classmethod
     def of(cls, views: Views, scaled: Array, absorbed: float) -> "Correlation":
@@ -110,4 +111,4 @@ def _repeats(points: Array, scaled: Array) -> float:
     """Errors that return at a point add up, where others cancel."""
     sums = np.array([np.bincount(points, column) for column in scaled.T])
     ratio = float((sums**2).sum() / max((scaled**2).sum(), 1e-9))
-    return max(ratio - 1.5 * math.sqrt(1 / sums.shape[1]), 1.0)
+    return max(ratio - noise.chance(sums.size), 1.0)

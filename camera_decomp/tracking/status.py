@@ -11,10 +11,11 @@ from ..estimation.model import GLOBAL, Model, block
 from ..estimation.parts import STRAIN, PartPrior, Parts, default_sigmas
 from ..estimation.posterior import Posterior
 from ..geometry.arrays import Array
+from ..geometry.calibration import COLUMNS, ROWS
 from ..geometry.rotations import rotation_from_vector
 
 _IMPLAUSIBLE = 4.0  # in a careful hand's standard deviations
-AXES = "rows", "columns"
+_KNOWN_READOUT_S = 0.003  # a shutter that is global to within this is said to be so
 _MOST_FOLDED = 8  # boards; more than this is no box
 
 
@@ -83,7 +84,7 @@ class TargetStatus(_TargetFields):
     """
 
     strains: tuple[Strain, ...] = ()
-    readout_along: str = AXES[0]
+    readout_along: str = ROWS
 
     def with_details(self, strains: tuple[Strain, ...], readout_along: str) -> "TargetStatus":
         status = TargetStatus(*self)
@@ -91,7 +92,15 @@ class TargetStatus(_TargetFields):
         return status
 
 
-def strains(posterior: Posterior) -> Iterator[Strain]:
+def of_target(posterior: Posterior) -> TargetStatus:
+    model = posterior.model
+    known = 0 < posterior.readout_sigma_s < _KNOWN_READOUT_S or model.readout_s
+    readout_s, folds = model.readout_s if known else None, tuple(_folds(posterior))
+    status = TargetStatus(_target_error(model), readout_s, folds, _most_misplaced(model))
+    return status.with_details(tuple(_strains(posterior)), (ROWS, COLUMNS)[model.shutter_axis])
+
+
+def _strains(posterior: Posterior) -> Iterator[Strain]:
     model, variances = posterior.model, posterior.covariance.diagonal()
     for slot, part in enumerate(model.parts.each):
         if part.is_board:
@@ -100,7 +109,7 @@ def strains(posterior: Posterior) -> Iterator[Strain]:
             yield Strain(part.id, math.expm1(stretch), shear, sigma)
 
 
-def target_error(model: Model) -> float | None:
+def _target_error(model: Model) -> float | None:
     if not len(model.parts):
         return None
     xyz = np.vstack([part.points for part in model.parts.each])
@@ -108,7 +117,7 @@ def target_error(model: Model) -> float | None:
     return math.sqrt(((model.built(xyz, ids) - xyz) ** 2).sum(axis=1).mean())
 
 
-def folds(posterior: Posterior) -> Iterator[Fold]:
+def _folds(posterior: Posterior) -> Iterator[Fold]:
     model = posterior.model
     boards = [slot for slot, part in enumerate(model.parts.each) if len(part.points) > 4]
     for pair in combinations(boards if len(boards) <= _MOST_FOLDED else (), 2):
@@ -131,7 +140,7 @@ def folds(posterior: Posterior) -> Iterator[Fold]:
         )
 
 
-def most_misplaced(model: Model) -> Misplaced | None:
+def _most_misplaced(model: Model) -> Misplaced | None:
     worst, found = _IMPLAUSIBLE, None
     for part, terms in zip(model.parts.each, model.terms):
         turn, shift = np.linalg.norm(terms[:6].reshape(2, 3), axis=1).tolist()
@@ -143,9 +152,15 @@ def most_misplaced(model: Model) -> Misplaced | None:
 
 
 def measured(
-    model: Model, part: PartPrior, terms: Array, covariance: Array, xyz: Array
-) -> tuple[Array, float, float]:
+    posterior: Posterior, resting: PartPrior | None, part_id: int, xyz: Array
+) -> tuple[Array, float, float] | None:
     """Where a part's drawn points are, and the sigmas of its position and angle on each axis."""
-    alone = Model(model.lens, GLOBAL, Parts([part]), terms[None])
+    model, slot = posterior.model, int(posterior.model.parts.slots(np.array([part_id]))[0])
+    if slot >= 0:
+        covariance = posterior.covariance[block(slot), block(slot)]
+    elif resting is not None:
+        model, covariance = Model(model.lens, GLOBAL, Parts([resting])), resting.covariance
+    else:
+        return None
     turn, shift = np.sqrt(np.abs(covariance.diagonal()[:6]).reshape(2, 3).mean(axis=1)).tolist()
-    return alone.built(xyz, np.full(len(xyz), part.id)), shift, turn
+    return model.built(xyz, np.full(len(xyz), part_id)), shift, turn

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..geometry import resection
 from ..geometry.arrays import Array, as_floats
-from ..geometry.calibration import Calibration
+from ..geometry.calibration import COLUMNS, Calibration
 from ..geometry.camera import Camera
 from ..geometry.consensus import no_consensus
 from ..geometry.errors import CalibrationError, MalformedInputError, NoConsensusError
@@ -17,11 +17,10 @@ from ..geometry.rotations import quaternion_xyzw, rotation_from_xyzw
 from ..geometry.view import View, flatness
 from .estimate import Estimate, from_resection
 from .estimator import Estimator
-from .frame.fit import FEWEST_POINTS
-from .frame.search import NO_FIT
-from .learning import calibrated
-from .learning.roster import MOST_IN_VIEW, nearest_parts
-from .status import LensStatus, TargetStatus
+from .frame.fit import FEWEST_POINTS, NO_FIT
+from .learning.active import MOST_IN_VIEW, nearest_parts
+from .learning.lens_choice import implausibility
+from .status import LensStatus, TargetStatus, measured
 
 INTRINSICS_MODES = ("auto", "learned", "per_frame")
 MAX_RELATIVE_SIGMA = 0.1
@@ -86,7 +85,7 @@ class Tracker:
         if given and given.calibrated and self._intrinsics == "auto" and not self._wrong_size:
             self._lens = given.lens(self._rectified)
             if self._image_size is not None and not self._rectified and not self._cropped:
-                self._implausible = calibrated.implausibility(self._lens, self._image_size)
+                self._implausible = implausibility(self._lens, self._image_size)
         if given and given.calibrated and self._rectified:
             given.lens(rectified=True)  # refuses an R that is no rotation
             # Files round R to a few digits; by way of a quaternion it is a rotation again.
@@ -158,16 +157,17 @@ class Tracker:
             ) from None
         finally:
             # With no image size, the first view sets the scale of things, so it must be a real one.
-            self._estimator = estimator if estimator.has_seen else self._estimator
+            self._estimator = estimator if estimator.stamp is not None else self._estimator
 
     def _new_estimator(self, view: View) -> Estimator:
-        readout_s = None
+        readouts_s, given = None, self._given
         if self._learn_shutter and self._image_size is not None:
-            saved = self._given.readout_s if self._given and self._lens is not None else None
-            readout_s = (saved or 0.0, 0.0)
+            saved_s = given.readout_s or 0.0 if given and self._lens is not None else 0.0
+            turned = given is not None and given.readout_along == COLUMNS
+            readouts_s = (0.0, saved_s) if turned else (saved_s, 0.0)
         hold = self.hold_lens and self._lens is not None
         trusted = hold or self._implausible is None
-        estimator = Estimator(self._image_size, view, self._lens, trusted, readout_s)
+        estimator = Estimator(self._image_size, view, self._lens, trusted, readouts_s)
         estimator.hold = hold
         return estimator
 
@@ -188,7 +188,7 @@ class Tracker:
     def _calibrated(self) -> bool:
         if self._estimator is None:
             return self._lens is not None and self._implausible is None
-        return self._estimator.learner.calibrated
+        return self._estimator.learner.calibration is not None
 
     @property
     def lens_status(self) -> LensStatus:
@@ -219,13 +219,18 @@ class Tracker:
         its angle on each axis. None for a part of which nothing has been learned."""
         if self._estimator is None:
             return None
-        return self._estimator.measure(part, as_floats(xyz, "xyz").reshape(-1, 3))
+        learner, points = self._estimator.learner, as_floats(xyz, "xyz").reshape(-1, 3)
+        return measured(learner.posterior, learner.active.resting.get(part), part, points)
 
     def calibration(self) -> Calibration:
         """The intrinsics in use, fit to be saved. Raises CalibrationError until there are any."""
-        readout_s = self.target_status.readout_s
-        if self._given is not None and self._calibrated:
-            return replace(self._given, readout_s=readout_s) if readout_s else self._given
+        learned = self.target_status
+        lens = self._given if self._given is not None and self._calibrated else self._learned_lens()
+        if not learned.readout_s:
+            return lens
+        return replace(lens, readout_s=learned.readout_s, readout_along=learned.readout_along)
+
+    def _learned_lens(self) -> Calibration:
         focal_sigma = self.lens_status.focal_sigma
         if self._estimator is None or focal_sigma is None or focal_sigma > _SAVED_FOCAL:
             raise CalibrationError(
@@ -243,7 +248,7 @@ class Tracker:
                 "count pixel rows from the top, and use a right-handed world"
             )
         K = lens.K * [[1, 0, 1], [1, 1, 1], [1, 1, 1]]
-        return Calibration(self._image_size, K, lens.D, lens.model, readout_s=readout_s or None)
+        return Calibration(self._image_size, K, lens.D, lens.model)
 
 
 def _checked_parts(

@@ -1,12 +1,13 @@
-"""One frame held against the model: its pose, and the cause if the model does not explain it."""
+"""One frame held against the model: every hypothesis that explains it."""
 
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation.lenses import Sensor
+from ...estimation.lenses import FISHEYE_COST, Sensor
 from ...estimation.model import LENS, ROWS, Prior
 from ...estimation.noise import Noise
 from ...estimation.observation import Observation
@@ -15,121 +16,134 @@ from ...geometry.consensus import no_consensus
 from ...geometry.lens import EQUIDISTANT, PLUMB_BOB
 from ...geometry.resection import Resection
 from ...geometry.view import View
-from . import changes
-from .changes import NEW_LENS, SKEWED, ZOOM, Cause
-from .fit import Fit, adjust
-from .hunt import GROSS, LOOSE, Finding, Hunt, better
+from . import flips
+from .changes import NEW_LENS, SKEWED, STRAY, ZOOM, Cause, Hypothesis, freed, small_changes
+from .fit import NO_FIT, Fit, adjust
+from .motion import Motion
 from .problem import Problem
-from .search import NO_FIT, unlikelihood
-from .shutter import Motion
+from .search import LOOSE, Search, better, cost
 
-_FISHEYE_PENALTY = 10.0
-# A wrong match may be anywhere in the image, and a knocked part is near its place in six ways.
-_NEAR_ITS_PLACE = 45.0
-_FEWEST_TO_BLAME = 12
-_GLOBAL_WITHIN_S = 0.002
+_GROSS = 25.0  # times the squared error that is usual, or that a cause leaves
+_GROSS_PX = 1.5
+_FEWER = 0.12  # a fall in the share of inliers that chance does not give
+_SHARE_MEMORY = 0.7
+_FEWEST_TO_BLAME = 12  # points; fewer, of unknown noise, fit any other lens a little better
+_GLOBAL_WITHIN_S = 0.002  # a shutter that is known to be so nearly global needs no motion
+_QUIET_FRAMES = 10  # that have fitted, before motion is no longer measured
+
+
+class Explanation(NamedTuple):
+    """A frame's `hypotheses`, likeliest first. `plain` is the model's own, if it gives any fit."""
+
+    hypotheses: list[Hypothesis]
+    plain: Hypothesis | None
+
+    @property
+    def best(self) -> Hypothesis:
+        """A frame that only strays is still the model's."""
+        first = self.hypotheses[0]
+        return self.plain if self.plain is not None and first.cause == STRAY else first
+
+    @property
+    def gross(self) -> bool:
+        """Whether the model as it stands is nowhere near fitting."""
+        if self.plain is None:
+            return True
+        plain, fit = self.plain.fit, self.best.fit
+        least = fit.count * (_GROSS_PX * fit.problem.observation.pixel) ** 2
+        far = max(_GROSS * fit.squared_error, least)
+        return plain.count < (1 - _FEWER) * fit.count or plain.squared_error > far
 
 
 class Locator:
     """Tries the last frame's pose before sampling. That saves time and leads to the same fit."""
 
     def __init__(self, sensor: Sensor, motion: Motion | None) -> None:
-        self.noise, self._sensor, self._motion = Noise(), sensor, motion
-        self._last: Fit | None = None
-        self._share, self._misfits, self._timing = 1.0, 0.0, motion
+        self._noise, self._sensor, self._motion = Noise(), sensor, motion
+        self.last: Fit | None = None
+        self._share, self._quiet, self._timing = 1.0, 0, motion
 
-    def forget(self) -> None:
-        self._last = None
-
-    def start_from(self, fit: Fit) -> None:
-        self._last = fit
-
-    def remember(self, found: Finding, stamp: float) -> None:
-        fit = found.fit
+    def remember(self, explanation: Explanation, stamp: float) -> None:
+        self.last = fit = explanation.best.fit
         observation = fit.problem.observation
-        self.start_from(fit)
-        self._share += 0.3 * (fit.count / len(observation) - self._share)
-        self.noise.record((found.examined or fit).residual)
-        fitted = found.examined is not None and found.examined.hint is None
-        self._misfits = 0.9 * self._misfits + (not fitted)
+        self._share += (1 - _SHARE_MEMORY) * (fit.count / len(observation) - self._share)
+        self._noise.record(explanation.hypotheses[0].fit.residual)
+        self._quiet = (self._quiet + 1) * (explanation.hypotheses[0] is explanation.plain)
         if self._timing is not None:
             self._timing.remember(observation, stamp, fit.inliers)
 
-    def locate(
+    def explain(
         self, view: View, observation: Observation, posterior: Posterior, stamp: float, hold: bool
-    ) -> Finding:
+    ) -> Explanation:
         """With `hold`, no cause is looked for. Raises NoConsensusError if no camera fits."""
-        # Motion matters no more once the shutter is known to be global, unless frames stop fitting.
+        search = self._search(view, observation, posterior, stamp)
+        enough = (self._share - _FEWER) * len(observation)
+        fit = None if self.last is None else search.near(self.last, self._share)
+        if fit is None or fit.count < max(enough, len(observation) // 2):
+            fit = better(fit, search.anywhere(posterior))
+        plain = None if fit is None else _settled(Hypothesis(fit))
+        found = [] if plain is None else [plain]
+        few = len(observation) < _FEWEST_TO_BLAME and not self._noise.known
+        if not (hold or (few and posterior.focal_sigma < LOOSE)):
+            fit = plain and plain.fit
+            if fit is None or fit.count < enough or _is_rough(fit) or self._lost_parts(fit):
+                found += self._great_changes(search, fit)
+            if fit is not None and min(each.cost for each in found) >= 0:
+                found += small_changes(fit)
+        if not found:
+            raise no_consensus(0, len(observation))
+        found.sort(key=lambda hypothesis: hypothesis.cost)
+        if (first := found[0]).cause not in (None, STRAY):
+            with suppress(*NO_FIT):  # it may have been solved to first order only
+                fit = adjust(
+                    first.fit.problem,
+                    first.fit.pose,
+                    first.fit.inliers,
+                    first.fit.gate,
+                    first.fit.optimum,
+                )
+                found[0] = _settled(first._replace(fit=fit))
+        return Explanation(found, plain)
+
+    def _search(self, view: View, seen: Observation, posterior: Posterior, stamp: float) -> Search:
         rolling = bool(posterior.model.readout_s)
-        matters = rolling or posterior.readout_sigma_s > _GLOBAL_WITHIN_S or self._misfits > 1
-        self._timing = self._motion if matters else None
+        unsure = posterior.readout_sigma_s > _GLOBAL_WITHIN_S or self._quiet < _QUIET_FRAMES
+        self._timing = self._motion if rolling or unsure else None
         if self._timing is not None:
-            observation = self._timing.timed(observation, stamp, rolling)
-        hunt = Hunt(view, Problem(observation, posterior, self.noise), self._timing, stamp)
-        enough = (self._share - 0.12) * len(observation)
-        found = None if self._last is None else hunt.near(self._last, self._share)
-        if found is None or found.fit.count < max(enough, 0.45 * len(observation)):
-            found = better(found, hunt.anywhere(hunt.problem.posterior))
-        # A few points of unknown noise fit any lens a little better, which proves nothing.
-        few = len(observation) < _FEWEST_TO_BLAME and not self.noise.known
-        if hold or (few and posterior.focal_sigma < LOOSE):
-            if found is None:
-                raise no_consensus(0, len(observation))
-            return found
-        if found is None or found.fit.count < enough or self._is_poor(found.fit):
-            found = self._rescue(hunt, found)
-            if found.cause is not None:
-                return found
-        examined = changes.examine(found.fit)
-        if examined.cause is not None:
-            with suppress(*NO_FIT):
-                freed = hunt.under(changes.freed(hunt.problem.posterior, examined.cause))
-                fit = adjust(freed, found.fit.pose, found.fit.inliers, found.gate)
-                return Finding(fit, found.gate, examined.cause, found.fit)
-        return Finding(found.fit, found.gate, examined=examined)
+            seen = self._timing.timed(seen, stamp, rolling)
+        return Search(view, Problem(seen, posterior, self._noise), self._timing, stamp)
 
-    def _is_rough(self, fit: Fit) -> bool:
-        """Whether the residual is too large for a linear test to be trusted."""
-        usual = self.noise.variances(fit.count, fit.problem.observation.pixel).effective
-        return fit.squared_error > GROSS * usual * fit.count
+    def _lost_parts(self, fit: Fit) -> list[int]:
+        """The ids of the parts of which about half or more is left out, where outliers are rare."""
+        mounting = fit.problem.mounting
+        if mounting is None or fit.count == len(fit.inliers) or self._share < 1 - 2 * _FEWER:
+            return []
+        slots, ids = mounting.slots + 1, fit.problem.posterior.model.parts.ids
+        lost = np.bincount(slots, ~fit.inliers) >= np.maximum(0.4 * np.bincount(slots), 2)
+        return ids[np.flatnonzero(lost[1:])].tolist()
 
-    def _is_poor(self, fit: Fit) -> bool:
-        lost = fit.count < len(fit.inliers) and self._share > 0.8 and bool(_lost_parts(fit))
-        return lost or self._is_rough(fit)
-
-    def _rescue(self, hunt: Hunt, plain: Finding | None) -> Finding:
-        """The frame fits far worse than is usual, or not at all: does some change explain it?"""
-        posterior = hunt.problem.posterior
-        trials: list[tuple[Cause, Posterior, Prior | None]] = []
+    def _great_changes(self, search: Search, plain: Fit | None) -> Iterator[Hypothesis]:
+        """Causes that are fitted afresh, for a frame that fits far worse than is usual."""
+        posterior, count = search.problem.posterior, 0 if plain is None else plain.count
+        fits: list[tuple[Fit | None, Cause, Prior | None]] = []
         if plain is not None:
-            lost = [Cause("part", part) for part in _lost_parts(plain.fit)[:2]]
-            trials += [(cause, changes.freed(posterior, cause), None) for cause in lost]
-        count = 0 if plain is None else plain.fit.count
-        loose = plain is not None and posterior.focal_sigma > LOOSE
-        if loose or (plain is not None and self._is_rough(plain.fit)) or hunt.could_explain(count):
-            trials += [(cause, changes.freed(posterior, cause), None) for cause in (ZOOM, SKEWED)]
-            trials += [(NEW_LENS, *new) for new in self._new_lenses(posterior, hunt.free)]
-        best, least = plain, np.inf
-        if plain is not None:
-            least = unlikelihood(plain.fit) - changes.SURPRISING
-        for cause, freed, prior in trials:
-            if plain is not None and cause.kind == "part":
-                found = hunt.adjusted(freed, plain.fit.pose, plain.fit.inliers, plain.gate)
-            else:
-                found = hunt.anywhere(freed, cause == SKEWED)
-            if found is not None:
-                fisheye = prior is not None and freed.model.lens.model == EQUIDISTANT
-                score = unlikelihood(found.fit) + cause.penalty + fisheye * _FISHEYE_PENALTY
-                if cause.kind == "part" and found.fit.count > count:
-                    score -= _NEAR_ITS_PLACE
-                if score < least and found.fit.count >= 0.95 * count:
-                    best = Finding(
-                        found.fit, found.gate, cause, plain.fit if plain else None, prior
-                    )
-                    least = score
-        if best is None:
-            raise no_consensus(0, len(hunt.problem.observation))
-        return best
+            for cause in (Cause("part", part) for part in self._lost_parts(plain)[:2]):
+                start = plain.pose, plain.inliers, plain.gate
+                fits.append((search.adjusted(freed(posterior, cause), *start), cause, None))
+        unsure = plain is not None and (posterior.focal_sigma > LOOSE or _is_rough(plain))
+        if unsure or search.could_explain(count):
+            for cause in (ZOOM, SKEWED):
+                fits.append(
+                    (search.anywhere(freed(posterior, cause), cause == SKEWED), cause, None)
+                )
+            for other, new in self._new_lenses(posterior, search.free):
+                fits.append((search.anywhere(other), NEW_LENS, new))
+        least = 0.0 if plain is None or not fits else cost(plain)
+        for fit, cause, prior in fits:
+            if fit is not None and fit.count >= count - count // 20:
+                fisheye = prior is not None and fit.model.lens.model == EQUIDISTANT
+                odds = cause.cost + fisheye * FISHEYE_COST
+                yield Hypothesis(fit, cost(fit) + odds - least, cause, prior)
 
     def _new_lenses(
         self, posterior: Posterior, free: Resection | None
@@ -139,16 +153,17 @@ class Locator:
         if like is not None and free is not None and not free.focal_is_loose:
             guesses.append(self._sensor.unusual(replace(like, model=PLUMB_BOB)))
         for lens, prior in guesses:
-            covariance, unsure = posterior.covariance.copy(), posterior.consider.copy()
-            covariance[:ROWS] = covariance[:, :ROWS] = unsure[:ROWS] = 0.0
+            covariance, consider = posterior.covariance.copy(), posterior.consider.copy()
+            covariance[:ROWS] = covariance[:, :ROWS] = consider[:ROWS] = 0.0
             covariance[LENS, LENS] = prior.covariance[LENS, LENS]
-            yield Posterior(replace(posterior.model, lens=lens), covariance, unsure), prior
+            yield Posterior(replace(posterior.model, lens=lens), covariance, consider), prior
 
 
-def _lost_parts(fit: Fit) -> list[int]:
-    """The ids of the parts of which most points are left out."""
-    if fit.problem.mounting is None:
-        return []
-    slots, ids = fit.problem.mounting.slots + 1, fit.problem.posterior.model.parts.ids
-    lost = np.bincount(slots, ~fit.inliers) >= np.maximum(0.4 * np.bincount(slots), 2)
-    return ids[np.flatnonzero(lost[1:])].tolist()
+def _settled(hypothesis: Hypothesis) -> Hypothesis:
+    fit, flip = flips.settle(hypothesis.fit)
+    return hypothesis._replace(fit=fit, flip=flip)
+
+
+def _is_rough(fit: Fit) -> bool:
+    """Whether the residual is too large for a linear test to be trusted."""
+    return fit.squared_error > _GROSS * fit.problem.variances(fit.count).effective * fit.count

@@ -1,7 +1,9 @@
 """One frame's residuals under a model, and their derivatives."""
 
+import math
+
 from ...estimation.model import Pose
-from ...estimation.noise import Noise
+from ...estimation.noise import Noise, Residual, Variances, least_variance
 from ...estimation.observation import PART, Observation, linearise
 from ...estimation.parts import Mounting
 from ...estimation.posterior import Iterate, Posterior
@@ -9,7 +11,7 @@ from ...geometry.arrays import Array
 
 
 class Problem:
-    """A observation, and a posterior about the camera and the parts that it shows."""
+    """An observation, and a posterior about the camera and the parts that it shows."""
 
     def __init__(self, observation: Observation, posterior: Posterior, noise: Noise) -> None:
         self.observation, self.posterior, self.noise = observation, posterior, noise
@@ -18,9 +20,18 @@ class Problem:
         if len(posterior.model.parts):
             self.mounting = posterior.model.parts.mount(observation.xyz, observation.parts)
 
+    def under(self, posterior: Posterior) -> "Problem":
+        return Problem(self.observation, posterior, self.noise)
+
     def built(self, iterate: Iterate) -> Array:
         """The points (N, 3) as built, from the observation's origin."""
         return self._xyz if self.mounting is None else self._xyz + iterate.place(self.mounting)[0]
+
+    def variances(self, count: int, residual: Residual | None = None) -> Variances:
+        """Of `count` of its points: as is usual, or given the `residual` that they left."""
+        pixel, of_tags = self.observation.pixel, count <= 4 * len(self.posterior.model.parts)
+        own, effective = self.noise.variances(count, pixel, residual)
+        return Variances(own, max(effective, least_variance(count, pixel, of_tags)))
 
     def rows(self, iterate: Iterate, pose: Pose) -> tuple[Array, Array]:
         """(N, 2, OWN + M + 1): derivatives by the pose and the model's vector, then residuals;
@@ -28,9 +39,9 @@ class Problem:
         observation, mean = self.observation, self.posterior.model
         optical = self.built(iterate) @ pose.R.T + pose.t
         readout_s = mean.readout_s or self.posterior.readout_sigma_s
-        sway = observation.delays[:, mean.shutter_axis] * (
-            observation.speed_sigma * readout_s / mean.lens.K.item(0)
-        )
+        shake = self.posterior.correlation.shake if self.posterior.correlation else 0.0
+        turn = math.hypot(observation.speed_sigma, shake) * readout_s / mean.lens.K.item(0)
+        sway = observation.delays[:, mean.shutter_axis] * turn
         rows = linearise(
             iterate.model, optical, observation.uv, observation.sweep, sway, mean.terms.size
         )

@@ -1,139 +1,190 @@
-"""Finding a view's pose: near the last one or from nothing, and judging what was found."""
+"""Fitting one frame from each of its starts, and choosing among fits of different inliers."""
 
 import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
 
-import cv2
 import numpy as np
 
-from ...estimation.model import Pose
-from ...estimation.posterior import Iterate
+from ...estimation.model import CAMERA, SKEW, Pose
+from ...estimation.posterior import Iterate, Posterior
 from ...geometry.arrays import Array, Mask
-from ...geometry.consensus import best_hypothesis
-from ...geometry.errors import NoConsensusError
-from ...geometry.lens import Lens
-from ...geometry.linear import row_squares, solve
-from ...geometry.rotations import rotation_from_vector, rotations_from_vectors
-from ...geometry.view import View, median
-from .fit import Fit
+from ...geometry.errors import CameraDecompError
+from ...geometry.lens import EQUIDISTANT
+from ...geometry.resection import Resection, resect_view
+from ...geometry.view import View
+from .fit import NO_FIT, ROUGH, Fit, adjust
+from .motion import Motion
 from .problem import Problem
+from .starts import FEWEST_TO_TRIM, Sampler, follow
 
-NO_FIT = (NoConsensusError, np.linalg.LinAlgError, OverflowError)
-FEWEST_TO_TRIM = 10  # below this, too few are left once the doubtful half is set aside
+LOOSE = 0.05  # a focal length this unsure is also tried at about half and twice its value
+_FEWEST_SHARE = 0.3  # of the points, that must agree on a camera
+_CLEARLY_MORE = 1.1  # times as many inliers
+_MOST_SHARE = 0.9  # of the points; no other start could gather clearly more
+_FOLLOWED = 8.0  # times the usual variance; a frame that is followed to worse is sampled too
+_UNSURPRISING = 15.0  # the model's chi-square, under which a fit asks nothing odd of it
+_FINEST_PX = 0.1  # residuals under this are alike, whatever their ratio
 _BY_CHANCE = math.log(0.02)
 
 
-def _carried_over(last: Fit, problem: Problem, iterate: Iterate) -> tuple[Pose, Array, Array]:
-    """The last fit's pose, the pixels that it gives a new view's points, and their derivatives."""
-    was, now = last.problem.observation, problem.observation
-    if iterate is last.iterate and was.keys.tobytes() == now.keys.tobytes():
-        predicted = was.uv - last.rows[:, :, -1]
-        if iterate.model.readout_s:
-            predicted -= was.sweep @ iterate.model.readouts_s
-        return last.start, predicted, last.rows
-    pose = Pose.at(now.origin, last.pose.R, last.pose.center(was.origin))
-    optical = problem.built(iterate) @ pose.R.T + pose.t
-    return pose, *iterate.model.lens.project_with_jacobian(optical)
+class Search:
+    """Each start is worked out once, however many posteriors it is tried under."""
+
+    def __init__(self, view: View, problem: Problem, motion: Motion | None, stamp: float) -> None:
+        self.view, self.problem = view, problem
+        self._motion, self._stamp = motion, stamp
+        self._samplers: dict[tuple, Sampler] = {}
+        self._samples: dict[tuple, tuple[Pose, Mask] | None] = {}
+
+    def near(self, last: Fit, usual_share: float) -> Fit | None:
+        """From the last frame's fit, where `usual_share` of the points have been right."""
+        problem, gate, posterior = self.problem, self.view.gate, self.problem.posterior
+        # What one frame asks of the model, the next mostly asks too.
+        iterate = last.iterate if last.problem.posterior is posterior else posterior.at_mean
+        sweep = self._motion and self._motion.sweep(problem.observation, posterior.model)
+        with suppress(*NO_FIT):
+            pose, inliers, by_pose = follow(problem, last, iterate, gate, usual_share, sweep)
+            if len(inliers) >= FEWEST_TO_TRIM or inliers.all():
+                self._time(by_pose, inliers)
+                fit = adjust(self.problem, pose, inliers, gate, iterate)
+                usual = problem.variances(fit.count).effective
+                if fit.squared_error < min(_FOLLOWED * usual, gate**2) * fit.count:
+                    return fit
+        return None
+
+    def anywhere(self, posterior: Posterior, skewed: bool = False) -> Fit | None:
+        best = None
+        for start in self._starts(posterior, skewed):
+            best = better(best, self.adjusted(posterior, *start))
+            if (
+                best is not None
+                and best.count > _MOST_SHARE * len(best.inliers)
+                and best.prior_chi_square < _UNSURPRISING
+                and best.focal_sigma < LOOSE
+            ):
+                break
+        return best
+
+    def adjusted(
+        self,
+        posterior: Posterior,
+        pose: Pose,
+        inliers: Mask,
+        gate: float,
+        at: Iterate | None = None,
+    ) -> Fit | None:
+        with suppress(*NO_FIT):
+            if self._motion is not None:
+                optical = self.problem.built(self.problem.posterior.at_mean) @ pose.R.T + pose.t
+                jacobian = posterior.model.lens.project_with_jacobian(optical)[1]
+                self._time(jacobian[:, :, :6], inliers)
+            fit = adjust(self.problem.under(posterior), pose, inliers, gate, at)
+            return None if _by_chance(fit) else fit
+        return None
+
+    def could_explain(self, count: int) -> bool:
+        """Whether any camera is in sight that would fit clearly more points than `count`."""
+        wanted = max(_CLEARLY_MORE * count + 1, _FEWEST_SHARE * len(self.view.xyz))
+        if wanted > len(self.view.xyz):
+            return False
+        rough = self._sample(self.problem.posterior, 0.0, ROUGH)
+        if rough is not None and rough[1].sum() >= wanted:
+            return True
+        return self.free is not None and bool(self.free.inliers.sum() >= wanted)
+
+    @cached_property
+    def free(self) -> Resection | None:
+        """The view's free matrix, if it has one."""
+        with suppress(CameraDecompError):
+            return resect_view(replace(self.view, usable=np.ones(len(self.view.xyz), dtype=bool)))
+        return None
+
+    def _time(self, by_pose: Array, inliers: Mask) -> None:
+        """Measure the points' motion, as soon as there is a pose to do it by."""
+        if self._motion is not None and np.count_nonzero(inliers) > _FEWEST_SHARE * len(inliers):
+            motion, self._motion, was = self._motion, None, self.problem
+            observation = motion.moving(was.observation, self._stamp, by_pose, inliers)
+            self.problem = Problem(observation, was.posterior, was.noise)
+
+    def _starts(
+        self, posterior: Posterior, skewed: bool
+    ) -> Iterator[tuple[Pose, Mask, float, Iterate]]:
+        """The paper's decomposition of the free matrix, then samples of three points."""
+        gate, count, lens = self.view.gate, len(self.view.xyz), posterior.model.lens
+        loose, few = posterior.focal_sigma > LOOSE, count < FEWEST_TO_TRIM
+        if (loose or skewed) and (free := self.free) is not None and not free.focal_is_loose:
+            if free.camera.mirrored != (lens.K.item(4) < 0):
+                return
+            if lens.model != EQUIDISTANT:
+                goal = replace(lens, K=free.camera.K).terms - lens.terms
+                pose = Pose.at(self.view.origin, free.camera.R, free.camera.center)
+                which = SKEW if skewed else 0
+                yield pose, free.inliers, gate, _moved(posterior, which, goal.item(which))
+        tight = None if loose else self._sample(posterior, 0.0, 1.0)
+        if tight is not None:
+            yield *tight, gate, posterior.at_mean
+        for way in (0, -1, 1) if loose else (0,):
+            zoom = way * min(2 * posterior.focal_sigma, math.log(2))
+            rough = self._sample(posterior, zoom, ROUGH)
+            if rough is None or rough[1].sum() < _FEWEST_SHARE * count:
+                return
+            if tight is None or few or rough[1].sum() > _CLEARLY_MORE * tight[1].sum():
+                yield *rough, ROUGH * gate, _moved(posterior, 0, zoom)
+            if few and not rough[1].all():  # a few noisy clicks may all be right
+                yield rough[0], np.ones(count, dtype=bool), ROUGH * gate, _moved(posterior, 0, zoom)
+
+    def _sample(self, posterior: Posterior, zoom: float, gates: float) -> tuple[Pose, Mask] | None:
+        lens = posterior.model.lens
+        key = lens.terms.tobytes(), lens.model, zoom
+        if (key, gates) not in self._samples:
+            self._samples[key, gates] = None
+            with suppress(*NO_FIT):
+                if key not in self._samplers:
+                    zoomed = lens.moved(zoom * (np.arange(CAMERA) < 2))
+                    self._samplers[key] = Sampler(self.view, zoomed)
+                self._samples[key, gates] = self._samplers[key].pose(gates)
+        return self._samples[key, gates]
 
 
-def follow(
-    problem: Problem,
-    last: Fit,
-    iterate: Iterate,
-    gate: float,
-    usual_share: float,
-    sweep: Array | None,
-) -> tuple[Pose, Mask, Array]:
-    """Trimmed least squares on the linearised view: right matches all move alike.
-
-    `sweep` (N, 6) is the pose's step at each point's row. Returns the pose, the points near it, and
-    their derivatives (N, 2, 6) by the pose.
-    """
-    pose, predicted, jacobian = _carried_over(last, problem, iterate)
-    rows = jacobian[:, :, :7].copy()
-    by_pose, residual = rows[:, :, :6], problem.observation.uv - predicted
-    if sweep is not None:
-        residual -= (by_pose @ sweep[:, :, None])[:, :, 0]
-    rows[:, :, 6] = residual
-    trim = len(residual) >= FEWEST_TO_TRIM
-    left = residual - np.sort(residual, axis=0)[len(residual) // 2] if trim else residual
-    for _ in range(1 if usual_share > 0.65 else 2):
-        kept = rows
-        if trim:  # the better half is safe, and a little more than that is far better spread
-            errors = row_squares(left)
-            kept = rows.compress(errors <= median(errors) * (9.0 if usual_share > 0.65 else 1.0), 0)
-        used = kept.reshape(-1, 7)
-        gram = used.T @ used
-        step = solve(gram[:6, :6], gram[:6, 6])
-        left = residual - by_pose @ step
-    return pose.moved(step), row_squares(left) < gate**2, by_pose
+def _moved(posterior: Posterior, which: int, offset: float) -> Iterate:
+    """With one unknown moved by `offset`, and those that go with it."""
+    if not (offset and posterior.covariance[which, which]):
+        return posterior.at_mean
+    pull = np.zeros(len(posterior.covariance))
+    pull[which] = offset / posterior.covariance[which, which]
+    return posterior.pulled(pull)
 
 
-class Sampler:
-    """RANSAC over three-point poses, which needs no special case for a plane."""
-
-    def __init__(self, view: View, lens: Lens) -> None:
-        self._view, self._focal = view, lens.K.item(0)
-        directions = np.nan_to_num(lens.directions(view.uv))
-        # A camera that faces the middle of the points has most of even a fisheye's in front of it.
-        x, y, z = np.sort(directions, axis=0)[len(directions) // 2].tolist()
-        aside = math.hypot(x, y)
-        turn = np.array([y, -x, 0.0]) * math.atan2(aside, z) / (aside or 1.0)
-        self._facing = rotation_from_vector(turn)
-        turned = directions @ self._facing.T
-        self._rays = turned[:, :2] / np.maximum(turned[:, 2:], 0.05)
-        self._solved: dict[bytes, Array] = {}  # every search draws the same samples
-
-    def pose(self, widen: float) -> tuple[Pose, Mask]:
-        """A point agrees within `widen` of the view's gates."""
-        view, focal = self._view, self._focal / widen
-        ideal, scales = view.with_pixels(focal * self._rays), np.array([[focal], [focal], [1.0]])
-        ideal.__dict__["gate"] = view.gate
-        P, inliers = best_hypothesis(
-            ideal, lambda rows: scales * self._poses(rows), sample_size=3, batch=12, batches=16
-        )
-        Rt = self._facing.T @ (P / scales)
-        if len(inliers) < FEWEST_TO_TRIM and inliers.sum() < 4:
-            inliers[:] = True  # three noisy points can miss a fourth that is right
-        return Pose(Rt[:, :3], view.scale * Rt[:, 3]), inliers
-
-    def _poses(self, samples: Array) -> Array:
-        """(M, 3, 4): every [R | t] that fits one of the `samples` of three rows."""
-        key = samples.tobytes()
-        if key not in self._solved:
-            K, D = np.diag([self._focal, self._focal, 1.0]), np.zeros(4)
-            turns: list[Array] = []
-            shifts: list[Array] = []
-            for xyz, uv in zip(self._view.xyz[samples], self._focal * self._rays[samples]):
-                found = cv2.solveP3P(xyz, uv, K, D, cv2.SOLVEPNP_AP3P)
-                turns, shifts = [*turns, *found[1]], [*shifts, *found[2]]
-            R = rotations_from_vectors(np.reshape(turns, (-1, 3)))
-            self._solved[key] = np.concatenate([R, np.reshape(shifts, (-1, 3, 1))], axis=2)
-        return self._solved[key]
+def better(one: Fit | None, other: Fit | None) -> Fit | None:
+    if one is None or other is None:
+        return one or other
+    return other if cost(other) < cost(one) else one
 
 
-def pixel_area(uv: Array) -> float:
+def cost(fit: Fit) -> float:
+    """-2 log of a fit's evidence, at its own noise. An outlier may have fallen anywhere."""
+    observation, explained = fit.problem.observation, 2 * fit.count - 6
+    spare = max(2 * fit.count - fit.absorbed, 0.5)
+    variance = fit.squared_error / spare + (_FINEST_PX * observation.pixel) ** 2 * (1 + 40 / spare)
+    anywhere = (2 * len(observation) - explained) * math.log(_area(observation.uv)) / 2
+    near = explained * math.log(2 * math.pi * variance) + spare
+    return 2 * anywhere + near + fit.prior_chi_square + fit.occam()
+
+
+def _area(uv: Array) -> float:
     """The area over which wrong matches could fall."""
     ordered, skip = np.sort(uv, axis=0), len(uv) // 10
     wide, high = (ordered[-1 - skip] - ordered[skip]).tolist()
-    return max(wide * high, 0.1 * max(wide, high) ** 2, 1e-300) * (1.5 if skip else 1.0)
+    return max(wide * high, max(wide, high) ** 2 / 10, 1e-300) * (1.5 if skip else 1.0)
 
 
-def unlikelihood(fit: Fit) -> float:
-    """Twice the negative log-likelihood of a view's pixels: it compares fits of any inliers."""
-    observation = fit.problem.observation
-    spare = max(2 * fit.count - fit.absorbed, 0.5)
-    floor = (0.1 * observation.pixel) ** 2 * (1 + 40 / spare)
-    variance, anywhere = fit.squared_error / spare + floor, math.log(pixel_area(observation.uv))
-    unexplained = 2 * len(observation) - spare
-    return unexplained * anywhere + spare * (math.log(2 * math.pi * variance) + 1) + fit.strain
-
-
-def by_chance(fit: Fit) -> bool:
+def _by_chance(fit: Fit) -> bool:
     """Whether pixels that had nothing to do with their points could agree as well."""
     total, count = len(fit.inliers), fit.count
-    reach = math.pi * 2 * fit.squared_error / count / pixel_area(fit.problem.observation.uv)
+    reach = 2 * math.pi * fit.squared_error / count / _area(fit.problem.observation.uv)
     choices = math.lgamma(total + 1) - math.lgamma(count + 1) - math.lgamma(total - count + 1)
-    spare = max(count - fit.absorbed / 2, 1.0)
-    return (
-        choices + math.log(count) * 3 * (count > 5) + spare * math.log(reach + 1e-300) > _BY_CHANCE
-    )
+    samples, spare = 3 * math.log(count) * (count > 5), max(count - fit.absorbed / 2, 1.0)
+    return choices + samples + spare * math.log(reach + 1e-300) > _BY_CHANCE

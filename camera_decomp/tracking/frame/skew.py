@@ -1,4 +1,4 @@
-"""The paper's delta for one frame: take out what is learned, fit the free matrix, decompose it."""
+"""The paper's delta: take out what is learned, fit the free matrix, decompose it."""
 
 import math
 from typing import NamedTuple
@@ -7,14 +7,15 @@ import numpy as np
 
 from ...estimation.model import OWN, ROWS, SKEW
 from ...estimation.noise import Residual
+from ...estimation.solver import Solution
 from ...geometry import dlt
 from ...geometry.arrays import Array
+from ...geometry.decomposition import decompose
 from ...geometry.lens import EQUIDISTANT
 from ...geometry.resection import FEWEST_POINTS, NEARLY_FLAT, UNDETERMINED
 from .fit import Fit
 
-SIGNIFICANT_SIGMAS = 3.0
-HARMLESS = math.radians(0.25)
+HARMLESS = math.radians(0.25)  # half of what raises a warning by default
 _LARGEST_SIGMA = math.radians(2.0)  # beyond this, delta is neither Gaussian nor of any use
 _WIDEST = 0.3  # the cosine of the widest ray that a matrix is asked to follow
 
@@ -25,6 +26,16 @@ class Skew(NamedTuple):
     delta: float
     sigma: float
     raw: float
+
+
+def pooled_delta(solution: Solution) -> tuple[float, float] | None:
+    """Delta and its sigma with the skew freed over the keyframes; None if they cannot show it."""
+    _, step, covariance = solution.if_freed(SKEW)
+    sigma = math.sqrt(abs(covariance[SKEW, SKEW]))
+    if not sigma < _LARGEST_SIGMA:
+        return None
+    K = solution.model.lens.moved(step).K
+    return decompose(K @ np.eye(3, 4), front=(0, 0, 1)).delta, sigma
 
 
 def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:

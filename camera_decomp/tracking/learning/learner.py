@@ -11,23 +11,32 @@ from ...estimation.model import CAMERA, GLOBAL, SHUTTER, SKEW, Model, Prior
 from ...estimation.observation import Observation
 from ...estimation.parts import Parts
 from ...estimation.posterior import Posterior
-from ...estimation.solver import Correlation, Solution
+from ...estimation.solver import Solution
+from ...estimation.views import Correlation
 from ...geometry.arrays import Array
 from ...geometry.lens import Lens
 from ..frame import changes
-from ..frame.changes import NEW_LENS, SKEWED, ZOOM, Cause
-from ..frame.hunt import Finding
-from . import calibrated
-from .bursts import Bursts
-from .review import Circumstances, Review, posterior_of
-from .roster import Roster
-from .watch import Watch
+from ..frame.changes import NEW_LENS, SKEWED, ZOOM, Cause, Hypothesis
+from ..frame.fit import Fit
+from ..frame.locator import Explanation
+from ..frame.skew import pooled_delta
+from .active import ActiveParts
+from .averaging import Averager
+from .lens_choice import MATTERS, LensChoice, holding, pose_gap
+from .monitor import VOTES, Focus, FocusMonitor, Votes
+from .review import TAG_BIAS, Review, posterior_of
 
 _YOUNG_FRAMES = 20  # until then, a frame that the model does not explain is the model's fault
-_WORK_PER_FRAME = 9000.0  # in Review.step_cost, for each thirtieth of a second between stamps
+_WORK_PER_S, _FRAME_S = 270_000.0, (1 / 30, 4 / 3)  # in Review.step_cost; the gaps that count
+_SAVED_READOUT = 0.1  # the relative sigma of a saved one, which may be of another video mode
+_NEW_FOCUS = 0.006  # the least step in log f that is learned afresh; less is only allowed for
 _SETTLED_DOUBT = 2.0  # what was learned before a change is trusted this many times less
-_DOUBT_PUT_BACK = 0.25
-_KNOWN_FOCAL, _FINE_FOCAL = 0.02, 0.0005
+_PUT_BACK = 0.25  # the share of a prior that returns each time that a map's tags come round
+# Relative sigmas of the focal length: worth keeping, not worth doubting, and hard to better.
+_KNOWN_FOCAL, _FIRM_FOCAL, _FINE_FOCAL = 0.02, 0.01, 0.0005
+# The share by which the keyframes grow between solves, and between tries of other lenses: while
+# there is much to gain, and after.
+_SOLVE_GROWTH, _RIVAL_GROWTH = (0.15, 0.5), (0.15, 0.4)
 
 
 class Learner:
@@ -36,130 +45,129 @@ class Learner:
     Args:
         calibration: held fixed for as long as the views agree with it.
         trusted: false for one that they must first bear out.
-        readout_s: where the readout time starts; None for a shutter that is not to be learned.
+        readouts_s: where the readout times start; None for a shutter that is not to be learned.
     """
-
-    posterior: Posterior
-    keyframes: Keyframes
-    watch: Watch
-    _prior: Prior
-    _start: Model  # where the next solve starts
 
     def __init__(
         self,
         sensor: Sensor,
         calibration: Lens | None,
         trusted: bool,
-        readout_s: tuple[float, float] | None,
+        readouts_s: tuple[float, float] | None,
     ) -> None:
-        self._sensor, self._calibration, self._readout_s = sensor, calibration, readout_s
-        self.roster, self._bursts = Roster(), Bursts()
-        self.frames = self.lens_changes = self.restarts = 0
+        self._sensor, self._given = sensor, calibration
+        self.active = ActiveParts()
+        self.frames = self.lens_changes = 0
         self.knocked: list[int] = []
-        self._inherited = self._was_held = False
+        self.pooled_delta: tuple[float, float] | None = None
+        self._averager, self._inherited, self._was_held = Averager(), False, False
+        self._monitor, self._correlation = FocusMonitor(), Correlation()
         lens, prior = sensor.ordinary()
         if calibration is not None and trusted:
-            lens, prior = calibration, calibrated.holding(calibration, prior)
-        mean, covariance = prior.mean.copy(), prior.covariance.copy()
-        mean[SKEW], mean[SHUTTER] = lens.terms[SKEW], readout_s or GLOBAL
-        if readout_s != GLOBAL:  # not to be learned; or saved, perhaps in another mode
-            covariance[SHUTTER, SHUTTER] = np.diag(0.1 * mean[SHUTTER]) ** 2
-        held = prior.held.copy()
+            lens, prior = calibration, holding(calibration, prior)
+        mean, covariance, held = prior.mean.copy(), prior.covariance.copy(), prior.held.copy()
+        mean[SKEW], mean[SHUTTER] = lens.terms[SKEW], readouts_s or GLOBAL
+        if readouts_s != GLOBAL:
+            covariance[SHUTTER, SHUTTER] = np.diag(_SAVED_READOUT * mean[SHUTTER]) ** 2
         held[SHUTTER] = mean[SHUTTER] == 0
-        prior = replace(prior, mean=mean, covariance=covariance, held=held)
-        self._restart(Model(lens, readout_s or GLOBAL), prior)
+        self._restart(Model(lens, readouts_s or GLOBAL), Prior(mean, covariance, held))
 
     @property
-    def calibrated(self) -> bool:
-        return bool(self._prior.held[0])
+    def calibration(self) -> Lens | None:
+        """The given one, while it is in use."""
+        return self._given if self._prior.held[0] else None
 
     @property
-    def young(self) -> bool:
+    def tag_lean(self) -> Array:
+        """The variances of a shift and a turn of the world, that go with TAG_BIAS."""
+        solved = self.solution is not None and self.solution.views.of_tags
+        return np.array([0.0, TAG_BIAS**2 * (solved and self.calibration is None)])
+
+    @property
+    def _young(self) -> bool:
         return self.frames < _YOUNG_FRAMES and not self._inherited
 
     def posterior_for(self, observation: Observation, sigmas: Array | None) -> Posterior:
-        """The posterior about the camera and the parts that a observation shows."""
+        """The posterior about the camera and the parts that an observation shows."""
         known = self.posterior.of_known(observation.parts)
         if known is not None:
             return known
-        parts = self.roster.in_view(observation, sigmas)
+        parts = self.active.in_view(observation, sigmas)
         if self.solution is None and not len(self.posterior.model.parts):
             anchored = any(part.stated for part in parts) or observation.parts.min() < 0
-            prior = replace(self._prior, rigid_world=self.roster.rigid_world and not anchored)
+            prior = replace(self._prior, rigid_world=self.active.rigid_world and not anchored)
             return Posterior.before_views(self.posterior.model.with_parts(Parts(parts)), prior)
         return self.posterior.showing(parts)
 
-    def learn(self, found: Finding, gap_s: float) -> bool:
-        """Take in a frame, `gap_s` after the last. Returns whether the posterior has changed."""
-        was, fit = self.posterior, found.fit
-        self._was_held |= self.calibrated
-        if found.prior is not None and not self.frames and not self.calibrated:
-            self._restart(
-                replace(was.model, lens=fit.model.lens), self._prior.with_lens(found.prior)
-            )
-        beyond = self._is_new_ground(found)
-        cause = None if beyond else self.watch.add(found, not self.young, self.calibrated)
-        changed = cause is not None and self._change(cause, found)
-        if found.cause is None or changed or beyond or self.young:
-            if self.solution is None and not len(self.keyframes) and not self.calibrated:
-                self._start = replace(self._start, lens=fit.model.lens)
-            self.frames += 1
-            for keyframe, shown in self._bursts.add(fit, gap_s, self.keyframes):
-                self._keep(keyframe, shown, urgent=beyond)
-        self._work(_WORK_PER_FRAME * min(max(30 * gap_s, 1.0), 40.0))
-        return self.posterior is not was
+    def learn(self, explanation: Explanation, gap_s: float) -> bool:
+        """Take in a frame, `gap_s` after the last. Returns whether it should be explained again."""
+        was, best, young = self.posterior, explanation.best, self._young
+        self._was_held |= self.calibration is not None
+        if not self.frames and self.calibration is None:  # the first solve starts from this fit
+            if best.prior is not None:
+                self._restart(
+                    replace(was.model, lens=best.fit.model.lens), self._prior.with_lens(best.prior)
+                )
+            self._start = replace(self._start, lens=best.fit.model.lens)
+        cause = self._agreed_cause(explanation)
+        if cause is not None:
+            self._change(cause, best)
+        # A frame in doubt waits, lest the keyframes mix the times before and after a change.
+        self._waiting = [*self._waiting[1 - VOTES :], best.fit]
+        if best.cause is None or cause is not None or young:
+            for fit in self._waiting:
+                self._take(fit, gap_s)
+            self._waiting = []
+        self._work(_WORK_PER_S * min(max(gap_s, _FRAME_S[0]), _FRAME_S[1]))
+        return self.posterior is not was and (young or (cause or best.cause) is not None)
 
-    def _is_new_ground(self, found: Finding) -> bool:
-        """Whether a lens misfits only because the frame lies farther out than any keyframe."""
-        if found.cause not in (ZOOM, NEW_LENS) or self.calibrated or not len(self.keyframes):
-            return False
-        lens, fit = self.posterior.model.lens, found.fit
-        if abs(fit.model.lens.terms[0] - lens.terms[0]) > 3 * fit.covariance.item(0) ** 0.5 + 0.01:
-            return False
+    def _agreed_cause(self, explanation: Explanation) -> Cause | None:
+        best, plain, calibrated = explanation.best, explanation.plain, self.calibration is not None
+        cause = best.cause
+        if calibrated and cause in (ZOOM, NEW_LENS) and plain and not explanation.gross:
+            cause = cause if pose_gap(plain.fit.pose, best.fit.pose) > MATTERS else None
+        if best.cause is None and not self._young:
+            self.focus = self._monitor.add(best.fit)
+            least = MATTERS if calibrated else _NEW_FOCUS
+            if self.focus.excess < 0 and abs(self.focus.step) > least:
+                return ZOOM
+        return self._votes.add(cause)
 
-        def reach(uv: Array) -> float:
-            return float(((uv - lens.K[:2, 2]) ** 2).sum(axis=1).max())
-
-        known = max(reach(key.observation.uv) for key in self.keyframes.each)
-        return reach(fit.problem.observation.uv[fit.inliers]) > 1.05 * known
-
-    def _change(self, cause: Cause, found: Finding) -> bool:
-        """Free what the cause names, and keep the rest. Returns whether anything was let go."""
-        # Skew that was always there is found by a review, so that the rest can be learned; it is
-        # never taken out of delta. Skew that comes later is left to each frame.
-        if cause == SKEWED and self._prior.held[SKEW]:
-            return False
-        model, lens = self.posterior.model, found.fit.model.lens
-        known, established = self.posterior.focal_sigma < _KNOWN_FOCAL, self.frames >= 5
+    def _change(self, cause: Cause, best: Hypothesis) -> None:
+        """Free what the cause names, and keep the rest."""
+        model, lens, calibrated = self.posterior.model, best.fit.model.lens, self.calibration
+        known, established = self.posterior.focal_sigma < _KNOWN_FOCAL, self.frames >= VOTES
         prior = self._settled()
         if cause.kind == "part":
-            self.roster.admit(found.fit.problem.observation, found.fit.model.parts)
-            self.roster.loosen(cause.part, changes.knock(self.roster.active[cause.part]))
+            self.active.admit(best.fit.problem.observation, best.fit.model.parts)
+            self.active.loosen(cause.part, changes.knock(self.active.each[cause.part]))
             self.knocked = [*self.knocked[-7:], cause.part] if established else self.knocked
-        elif cause == SKEWED:
+        elif cause == SKEWED:  # it is learned so that the rest can be, and is never kept from delta
             extra = changes.freedom(self.posterior, cause)[:CAMERA, :CAMERA]
-            prior = replace(prior, covariance=prior.covariance + extra)
+            prior = replace(prior, covariance=prior.covariance + extra).holding(SKEW, False)
+            model, self.pooled_delta = (
+                replace(
+                    model,
+                    lens=model.lens.moved(
+                        best.fit.offset * (np.arange(len(best.fit.offset)) == SKEW)
+                    ),
+                ),
+                None,
+            )
         else:
             self.lens_changes += established and known
-            if self.calibrated:
+            if calibrated:
                 prior = prior.with_lens(lenses.around(model.lens, lenses.stray(model.lens)))
-            if (
-                cause == ZOOM
-                and (self._inherited or self.calibrated)
-                and lens.model == model.lens.model
-            ):
+            if cause == ZOOM and (self._inherited or calibrated):
                 prior = replace(
-                    prior,
-                    covariance=prior.covariance
-                    + lenses.zoom(model.lens, min(3 * abs(lens.terms[0] - model.lens.terms[0]), 1)),
+                    prior, covariance=prior.covariance + lenses.zoomed(model.lens, lens)
                 )
             else:
-                prior = prior.with_lens(found.prior or self._sensor.ordinary(lens, lens.model)[1])
+                prior = prior.with_lens(best.prior or self._sensor.ordinary(lens, lens.model)[1])
                 self.frames, self._inherited = 0, False
             model = replace(model, lens=lens)
-        self._bursts.drop()
+        self._averager = Averager()
         self._restart(model, prior)
-        return True
 
     def _settled(self, moving_on: bool = False) -> Prior:
         """The posterior as a prior, to stand for the keyframes; or the old prior, if it is too raw.
@@ -168,37 +176,42 @@ class Learner:
         so some doubt is put back each time.
         """
         posterior, prior = self.posterior, self._prior
-        if self.young or posterior.focal_sigma > _KNOWN_FOCAL:
+        if self._young or posterior.focal_sigma > _KNOWN_FOCAL:
             return prior
         self._inherited = True
-        self.roster.settle(posterior, _SETTLED_DOUBT, _DOUBT_PUT_BACK if moving_on else 1e-6)
+        self.active.settle(posterior, _SETTLED_DOUBT, _PUT_BACK if moving_on else 1e-6)
         kept = _SETTLED_DOUBT * posterior.covariance[:CAMERA, :CAMERA]
         kept += np.diag(prior.covariance.diagonal() * np.where(prior.held, 1.0, 1e-9))
-        if moving_on and not self.calibrated:
-            kept += _DOUBT_PUT_BACK * lenses.stray(posterior.model.lens)
+        if moving_on and self.calibration is None:
+            kept += _PUT_BACK * lenses.stray(posterior.model.lens)
         return replace(prior, mean=posterior.model.vector[:CAMERA], covariance=kept)
 
     def _restart(self, model: Model, prior: Prior) -> None:
-        """Let go of the keyframes: `prior` and the roster hold all that is kept."""
-        self._start = Model(model.lens, model.readouts_s, Parts(self.roster.active.values()))
-        self._prior = replace(prior, rigid_world=self.roster.rigid_world)
+        """Let go of the keyframes: `prior` and the active parts hold all that is kept."""
+        self._start = Model(model.lens, model.readouts_s, Parts(self.active.each.values()))
+        self._prior = replace(prior, rigid_world=self.active.rigid_world)
         self.posterior = Posterior.before_views(self._start, self._prior)
-        self.keyframes, self.watch = Keyframes(), Watch(self._readout_s is not None)
+        self.focus, self._votes = Focus(), Votes()
+        self._monitor.restart()
         self.solution: Solution | None = None
         self._review: Review | None = None
-        self._unsolved = self._kept = self._reviewed = 0
-        self._credit = 0.0
-        self.restarts += 1
+        self._waiting: list[Fit] = []
+        self._keyframes, self._credit = Keyframes(), 0.0
+        self._unsolved = self._kept = self._rivalled = 0
 
-    def _keep(self, keyframe: Keyframe, shown: Parts, urgent: bool) -> None:
-        if self.roster.crowded_by(shown):
+    def _take(self, fit: Fit, gap_s: float) -> None:
+        self.frames += 1
+        for keyframe, shown in self._averager.add(fit, gap_s, self._keyframes):
+            self._keep(keyframe, shown)
+
+    def _keep(self, keyframe: Keyframe, shown: Parts) -> None:
+        if self.active.crowded_by(shown):
             prior = self._settled(moving_on=True)
-            self.roster.rest_all_but(shown)
+            self.active.rest_all_but(shown)
             self._restart(self.posterior.model, prior)
-        self._reviewed *= not urgent
-        urgent |= self.roster.admit(keyframe.observation, shown)
-        if self.keyframes.offer(keyframe, self.posterior.model.lens.K.item(0)) or urgent:
-            self._unsolved += len(self.keyframes) if urgent else 1
+        urgent = self.active.admit(keyframe.observation, shown)
+        if self._keyframes.offer(keyframe, self.posterior.model.lens.K.item(0)) or urgent:
+            self._unsolved += len(self._keyframes) if urgent else 1
             self._kept += 1
 
     def _work(self, budget: float) -> None:
@@ -206,7 +219,9 @@ class Learner:
         self._credit = min(self._credit, 0.0) + budget
         while self._credit > 0:
             if self._review is None:
-                if self._unsolved < max(self._patience * len(self.keyframes), 1):
+                growth = _SOLVE_GROWTH[self.posterior.focal_sigma < _FINE_FOCAL]
+                eager = self._young and self.calibration is None
+                if self._unsolved < max(growth * len(self._keyframes) * (not eager), 1):
                     return
                 self._review = self._next_review()
                 self._credit -= self._review.step_cost / 2
@@ -214,34 +229,19 @@ class Learner:
             self._credit -= review.step_cost
             changed, self._review = review.step(), None if review.done else review
             if changed and (best := review.best) is not None:
-                self.keyframes.move(review.keyframes, best.poses)
+                self._keyframes.move(review.keyframes, best.poses)
                 self._inherited &= best.prior.mean[0] == self._prior.mean[0] or best.prior.held[0]
                 self.solution, self._start, self._prior = best, best.model, best.prior
-                self.posterior = posterior_of(best)
-
-    @property
-    def _patience(self) -> float:
-        """The share of new keyframes that a solve waits for: more, the less there is to gain."""
-        if self.young and not self.calibrated:
-            return 0.0
-        if self.calibrated:
-            return 0.35
-        return 0.6 if self.posterior.focal_sigma < _FINE_FOCAL else 0.15
+                self.posterior, self._correlation = posterior_of(best), best.correlation
+                self.pooled_delta = pooled_delta(best) or self.pooled_delta
 
     def _next_review(self) -> Review:
-        # Restarts grow rarer as the views mount up, unless the lens is in doubt.
-        in_doubt = self.posterior.focal_sigma > 0.01
-        restart = self._kept >= (1.15 if in_doubt else 1.4) * self._reviewed
-        self._reviewed, self._unsolved = self._kept if restart else self._reviewed, 0
-        given = Circumstances(
-            self._sensor,
-            self._calibration,
-            restart,
-            self._inherited,
-            self._was_held,
-            Correlation() if self.solution is None else self.solution.correlation,
-            self.posterior.readout_sigma_s,
-        )
-        model = self._start.with_parts(Parts(self.roster.active.values()))
-        prior = replace(self._prior, rigid_world=self.roster.rigid_world)
-        return Review(list(self.keyframes.each), model, prior, given)
+        choice, self._unsolved = None, 0
+        growth = _RIVAL_GROWTH[self.posterior.focal_sigma < _FIRM_FOCAL]
+        if self._kept >= (1 + growth) * self._rivalled:
+            choice = LensChoice(self._sensor, self._given, self._inherited, self._was_held)
+            self._rivalled = self._kept
+        model = self._start.with_parts(Parts(self.active.each.values()))
+        prior = replace(self._prior, rigid_world=self.active.rigid_world)
+        keyframes, readout_sigma_s = list(self._keyframes.each), self.posterior.readout_sigma_s
+        return Review(keyframes, model, prior, choice, self._correlation, readout_sigma_s)

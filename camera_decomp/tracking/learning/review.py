@@ -7,45 +7,30 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...estimation import lenses
+from ...estimation.hypotheses import share_covered
 from ...estimation.keyframes import Keyframe
-from ...estimation.lenses import Sensor
-from ...estimation.model import COLUMNS, ROWS, SHUTTER, SKEW, Model, Pose, Prior
+from ...estimation.model import COLUMNS, LENS, ROWS, SHUTTER, SKEW, Model, Pose, Prior
 from ...estimation.posterior import Posterior
-from ...estimation.solver import Correlation, Solution, Solver, Views
-from ...geometry.arrays import Array
-from ...geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
+from ...estimation.solver import Solution, Solver
+from ...estimation.views import Correlation, Views
+from ...geometry.lens import Lens
 from ...geometry.rotations import rotation_from_vector
-from ..frame.search import NO_FIT
+from ..frame.fit import NO_FIT
 from ..frame.skew import HARMLESS
-from . import calibrated
-from .calibrated import DIFFERENT
+from .lens_choice import WRONG_COST, LensChoice, is_unusual
 
-_SIGNIFICANT = {ROWS: 10.0, COLUMNS: 10.0, SKEW: 25.0}  # chi-squares of one degree of freedom
-_MARGIN = 12.0  # the chi-square that a fisheye, or an unusual lens, must gain to be preferred
-_LONGEST_READOUT_S, _LEAST_WOBBLE_S = 0.2, 0.004
-_SPOTLESS_PX, _MISFIT_PX = (
-    0.05,
-    0.4,
-)  # residuals that no other lens could better, and that one might
+# The chi-square that a held unknown must gain to be freed: most shutters roll, and few axes lean.
+_FREED_AT = {ROWS: 10.0, COLUMNS: 10.0, SKEW: 25.0}
+_LONGEST_READOUT_S = 0.2
+_LEAST_WOBBLE_S = 0.004  # the least readout that photographs can vouch for
+_FEWEST_FRAMES = 3  # that may speak against a calibration, square axes or a global shutter
+_TREMOR_S = (
+    0.1  # a tremor's reach over its speed: a stabiliser that hides it moves the centre so far
+)
 _MOST_STEPS = 25
-
-
-class Circumstances(NamedTuple):
-    """Attributes:
-    calibration: the lens that is held, or that would be if the views bore it out.
-    restart: whether to solve from other lenses too.
-    inherited: whether the prior holds what earlier views taught, which a restart would lose.
-    disproved: whether views have spoken against the calibration, so that it takes more to return.
-    """
-
-    sensor: Sensor
-    calibration: Lens | None
-    restart: bool
-    inherited: bool
-    disproved: bool
-    correlation: Correlation
-    unsure_readout_s: float
+# A detector's small bias at every tag teaches a lens no better than this: a share of its focal
+# length, and radians of its axis, by which the learned map then leans.
+TAG_BIAS = 0.002
 
 
 class _Start(NamedTuple):
@@ -55,24 +40,34 @@ class _Start(NamedTuple):
     model: Model
     poses: Pose
     prior: Prior
+    correlation: Correlation
 
 
 class Review:
-    """A few solves of the same keyframes, a step at a time. `best` is the best one so far."""
+    """A few solves of the same keyframes, a step at a time. `best` is the best one so far.
+
+    With a `choice`, other lenses are tried too. The last two arguments are the Solver's.
+    """
 
     def __init__(
-        self, keyframes: list[Keyframe], model: Model, prior: Prior, given: Circumstances
+        self,
+        keyframes: list[Keyframe],
+        model: Model,
+        prior: Prior,
+        choice: LensChoice | None,
+        correlation: Correlation,
+        readout_sigma_s: float,
     ) -> None:
-        self.keyframes, self._given = keyframes, given
+        self.keyframes, self._choice, self._readout_sigma_s = keyframes, choice, readout_sigma_s
         self.best: Solution | None = None
         self._views = Views([key.observation for key in keyframes], model.parts, tags_repeat=True)
-        self._frames = sum(key.frames for key in keyframes)
+        self._enough = sum(key.frames for key in keyframes) >= _FEWEST_FRAMES
         poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
-        self._queue = deque([_Start("on", model, poses, prior)])
+        self._queue = deque([_Start("on", model, poses, prior, correlation)])
         self._running: tuple[str, Solver] | None = None
         self._solved = False  # whether the running solver has only its covariance left to find
         self._rivals: list[Solution] = []
-        self._tried: set[str | int] = set()
+        self._untried = [[SKEW], [ROWS, COLUMNS]] if self._enough else []
 
     @property
     def done(self) -> bool:
@@ -90,30 +85,22 @@ class Review:
         """Returns whether `best` has changed."""
         was = self.best
         try:
-            role, solver = self._running = self._running or self._begin(self._queue.popleft())
+            if self._running is None:
+                role, *start = self._queue.popleft()
+                solver = Solver(self._views, *start, _MOST_STEPS, self._readout_sigma_s)
+                self._running, self._solved = (role, solver), False
+            role, solver = self._running
             if not self._solved:
                 self._solved = solver.step()
             else:
                 self._running, solution = None, solver.solution()
-                if np.isfinite(solution.covariance).all() and math.isfinite(
-                    solution.prior_chi_square
-                ):
+                if np.isfinite(solution.covariance.sum() + solution.prior_chi_square):
                     self._take(role, solution)
-            if self.done and self._rivals and self.best is not None:
-                self._decide(self.best)
         except NO_FIT:
             self._running = None
+        if self.done and self._rivals and self._choice is not None and self.best is not None:
+            self.best = self._choice.choose(self.best, self._rivals)
         return self.best is not was
-
-    def _begin(self, start: _Start) -> tuple[str, Solver]:
-        self._solved = False
-        # A missing term, or a prior that is far out, leaves errors that go together, which cut the
-        # views' weight until the prior rules. A start that may escape that begins with no such cut.
-        correlation = (self.best or self._given).correlation
-        if start.role == "trial" or (start.role == "rival" and _is_unusual(start.prior)):
-            correlation = Correlation()
-        unsure_s = self._given.unsure_readout_s
-        return start.role, Solver(self._views, *start[1:], correlation, _MOST_STEPS, unsure_s)
 
     def _take(self, role: str, solution: Solution) -> None:
         if role == "rival":
@@ -121,151 +108,38 @@ class Review:
             return
         if role == "trial" and self.best is not None and not _borne_out(solution, self.best):
             solution = self.best
-        self.best, held, calibration = solution, solution.prior.held[0], self._given.calibration
-        axis = max(
-            ROWS,
-            COLUMNS,
-            key=lambda n: solution.prior.covariance[n, n] and _promise(solution, np.array([n])),
-        )
-        if (
-            solution.prior.held[SHUTTER].all() and self._try_freeing(solution, axis)
-        ) or self._try_freeing(solution, SKEW):
-            return
-        returning = not held and "back" not in self._tried
-        if returning and calibration is not None and calibrated.agrees(solution, calibration):
-            self._tried |= {"back", "rivals"}
-            self._queue.append(_under("on", calibration, solution))
-            return
-        settled = len(self.keyframes) > 16 and solution.variances.mean() < _SPOTLESS_PX**2
-        if self._given.restart and not settled and "rivals" not in self._tried:
-            self._tried.add("rivals")
-            if not held or (self._frames >= 3 and _promise(solution, np.arange(9)) > DIFFERENT / 2):
-                self._queue.extend(self._rival_starts(solution))
+        self.best = solution
+        while self._untried and not self._queue:
+            self._try_freeing(solution, self._untried.pop())
+        if self._choice and not self._queue and (self._enough or not solution.prior.held[0]):
+            self._queue.extend(_rival(solution, *start) for start in self._choice.starts(solution))
 
-    def _try_freeing(self, solution: Solution, which: int) -> bool:
+    def _try_freeing(self, solution: Solution, alternatives: list[int]) -> None:
+        """The likeliest of some held unknowns, unless one of them is free already."""
         prior = solution.prior
-        enough = self._frames >= 3 and (
-            which != SKEW or len(self.keyframes) > 2 or not len(solution.model.parts)
-        )
-        if which in self._tried or not (
-            enough and prior.held[which] and prior.covariance[which, which]
-        ):
-            return False
-        self._tried.add(which)
-        step = solution.if_freed(np.array([which]))[1]
-        step = step * (np.arange(len(step)) == which)
-        if which == SKEW and abs(step[which]) < HARMLESS / 2:
-            return False
-        if _promise(solution, np.array([which])) < _SIGNIFICANT[which]:
-            return False
-        freed = prior.holding(which, False)
-        self._queue.append(_Start("trial", solution.model.moved(step), solution.poses, freed))
-        return True
-
-    def _rival_starts(self, solution: Solution) -> list[_Start]:
-        """The other lens model; and while the views are few or weak, other lenses too."""
-        sensor, lens, held = self._given.sensor, solution.model.lens, solution.prior.held[0]
-        kind = EQUIDISTANT if lens.model == EQUIDISTANT else PLUMB_BOB
-        other = PLUMB_BOB if kind == EQUIDISTANT else EQUIDISTANT
-        same, usual = (
-            lenses.recast(lens, kind, solution.views.uv[:: max(len(solution.views.uv) // 60, 1)]),
-            sensor.ordinary(lens, kind)[1],
-        )
-        changed = sensor.ordinary(lens, other)[1]
-        # A view in depth has one lens that fits; a plane or a far view may have several.
-        variance, wide = solution.covariance.item(0), sensor.is_wide(lens)
-        weak = variance > (0.01 if self._views.flat else 0.05) ** 2
-        starts = [(same, usual)] if held else []
-        if len(self.keyframes) > 2 or wide or weak or _leniency(solution) > 3:
-            starts.append(
-                (
-                    lenses.recast(
-                        lens, other, solution.views.uv[:: max(len(solution.views.uv) // 60, 1)]
-                    ),
-                    changed,
-                )
-            )
-        if held or not self._given.inherited:
-            if not held and (weak or (self._views.flat and len(self.keyframes) < 5)):
-                starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]
-            if other == EQUIDISTANT and wide and (held or variance > 0.01**2):
-                starts.append((sensor.centred(lens, 1.0, other), changed))
-            offset = (lens.terms - usual.mean[:ROWS])[:4]
-            strain = offset @ np.linalg.solve(usual.covariance[:4, :4], offset)
-            misfits = _leniency(solution) > 10 and solution.variances.mean() > _MISFIT_PX**2
-            if strain > 12 or misfits:
-                starts.append((same, sensor.unusual(lens)[1]))
-        rivals = [_from("rival", solution, new, solution.prior.with_lens(p)) for new, p in starts]
-        if not held and self._given.calibration is not None and not self._given.disproved:
-            rivals.append(_under("rival", self._given.calibration, solution))
-        return rivals
-
-    def _decide(self, first: Solution) -> None:
-        """Choose among the restarts, and widen the choice by those that fit as well."""
-        everyone, self._rivals = [first, *self._rivals], []
-        # A lens that bends to fit a warped board leaves the least correlation, and proves nothing.
-        correlation = sorted(everyone, key=_leniency)[(len(everyone) - 1) // 2].correlation
-        learned = [solution for solution in everyone if not solution.prior.held[0]]
-        if not learned:
+        tests = {n: solution.if_freed(n) for n in alternatives if prior.covariance[n, n]}
+        if not (tests and prior.held[alternatives].all()):
             return
-        best = min(learned, key=lambda s: s.cost(correlation) + self._handicap(s, s is first))
-        for held in (solution for solution in everyone if solution.prior.held[0]):
-            gain = held.cost(correlation) - best.cost(correlation)
-            distance = calibrated.distance(best, held.model.lens)
-            if held is first and min(gain, distance) < DIFFERENT:
-                return
-            if (
-                held is not first
-                and gain < DIFFERENT / 3
-                and calibrated.agrees(best, held.model.lens, 0.03)
-            ):
-                self.best = held
-                return
-        doubt = np.zeros(len(best.covariance))
-        for rival in learned:
-            gap = rival.model.vector - best.model.vector
-            odds = math.exp(min(best.cost(correlation) - rival.cost(correlation), 0.0) / 4)
-            gap[4:9] *= rival.model.lens.model == best.model.lens.model
-            if odds * gap[0] ** 2 > max(doubt[0] ** 2, 2 * best.covariance.item(0)):
-                doubt = gap * math.sqrt(odds)
-        self.best = replace(best, covariance=best.covariance + np.outer(doubt, doubt))
-
-    def _handicap(self, solution: Solution, present: bool) -> float:
-        """More programs can use an ordinary lens's model, and the present one needs no change."""
-        lens, inherited = solution.model.lens, present and self._given.inherited
-        handicap = _MARGIN * (_is_unusual(solution.prior) and not inherited)
-        if lens.model == EQUIDISTANT:  # plumb_bob can follow one only so far, then goes astray
-            handicap += -_MARGIN / 3 if self._given.sensor.is_wide(lens) else _MARGIN
-        return handicap - present * (2 * _MARGIN if self._given.inherited else 0.5)
+        which = max(tests, key=lambda n: tests[n][0])
+        gain, step, _ = tests[which]
+        # A missing term leaves errors that go together, which cut the views' weight until the prior
+        # rules. So the test undoes that cut, and the trial begins without it.
+        worthwhile = which != SKEW or abs(step[which]) > HARMLESS / 2
+        if worthwhile and gain * solution.inflation > _FREED_AT[which]:
+            model = solution.model.moved(step * (np.arange(len(step)) == which))
+            freed = prior.holding(which, False)
+            self._queue.append(_Start("trial", model, solution.poses, freed, Correlation()))
 
 
-def _from(role: str, solution: Solution, lens: Lens, prior: Prior) -> _Start:
+def _rival(solution: Solution, lens: Lens, prior: Prior) -> _Start:
     """A start at another lens, with each view's points kept at about their pixels."""
     (R, t), was = solution.poses, solution.model.lens
     zoom = lens.K.item(0) / was.K.item(0)
     right, down = ((was.K[:2, 2] - lens.K[:2, 2]) / lens.K.diagonal()[:2]).tolist()
     turn = rotation_from_vector(np.array([-down, right, 0.0]))
     poses = Pose(turn @ R, (t * (1, 1, zoom)) @ turn.T)
-    return _Start(role, replace(solution.model, lens=lens), poses, prior)
-
-
-def _under(role: str, calibration: Lens, solution: Solution) -> _Start:
-    return _from(role, solution, calibration, calibrated.holding(calibration, solution.prior))
-
-
-def _is_unusual(prior: Prior) -> bool:
-    """Whether it allows for pixels that are far from square."""
-    return bool(prior.covariance[1, 1] > 1.02 * prior.covariance[0, 0])
-
-
-def _leniency(solution: Solution) -> float:
-    """How far the views' weight was cut for errors that go together, as a missing term's do."""
-    return float(solution.correlation.inflation(solution.views.counts.mean()))
-
-
-def _promise(solution: Solution, unknowns: Array) -> float:
-    """The most chi-square that freeing held unknowns could gain."""
-    return solution.if_freed(unknowns)[0] * _leniency(solution)
+    correlation = Correlation() if is_unusual(prior) else solution.correlation
+    return _Start("rival", replace(solution.model, lens=lens), poses, prior, correlation)
 
 
 def _borne_out(freed: Solution, held: Solution) -> bool:
@@ -273,18 +147,25 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
     which = int(np.flatnonzero(freed.prior.held != held.prior.held)[0])
     change = abs(freed.model.vector[which] - held.model.vector[which])
     sensible = change > HARMLESS if which == SKEW else change < _LONGEST_READOUT_S
-    return bool(sensible and change**2 > _SIGNIFICANT[which] * freed.covariance[which, which])
+    return bool(sensible and change**2 > _FREED_AT[which] * freed.covariance[which, which])
 
 
 def posterior_of(solution: Solution) -> Posterior:
-    """A readout that cannot be told from zero is taken for a global shutter, with a doubt."""
-    unsure = np.zeros((len(solution.covariance), 2))
+    """With what was held or left out, and may yet be wrong, as unknowns to allow for."""
+    prior, consider = solution.prior, np.zeros((len(solution.covariance), 5))
     for n in (ROWS, COLUMNS):
-        if solution.prior.held[SHUTTER].all() and solution.prior.covariance[n, n]:
-            _, step, covariance = solution.if_freed(np.array([n]))
+        if prior.held[SHUTTER].all() and prior.covariance[n, n]:
+            _, step, covariance = solution.if_freed(n)
             variance = covariance[n, n]
             size_s = math.sqrt(variance + step[n] ** 2)
-            if variance > 0.9 * solution.prior.covariance[n, n]:  # no motion was measured
+            if variance > 0.9 * prior.covariance[n, n]:  # no motion was measured
                 size_s = min(size_s, max(solution.wobble_s, _LEAST_WOBBLE_S))
-            unsure[:, n - ROWS] = covariance[n] / variance * size_s
-    return Posterior(solution.model, solution.covariance, unsure, learned=True)
+            consider[:, n - ROWS] = covariance[n] / variance * size_s
+    if prior.held[0]:
+        gain, step, _ = solution.if_freed(LENS)
+        consider[:, 2] = step * math.sqrt(share_covered(WRONG_COST - gain))
+    elif solution.views.of_tags:
+        consider[:2, 2] = TAG_BIAS
+    consider[2, 3] = consider[3, 4] = solution.correlation.shake * _TREMOR_S
+    world = solution.model.parts if prior.rigid_world else None
+    return Posterior(solution.model, solution.covariance, consider, world, solution.correlation)

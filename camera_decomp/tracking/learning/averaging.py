@@ -12,7 +12,7 @@ from ...estimation.parts import Parts, places_in
 from ...geometry.arrays import Array
 from ...geometry.view import scatter
 from ..frame.fit import Fit
-from ..frame.shutter import LONGEST_GAP_S
+from ..frame.motion import LONGEST_GAP_S
 
 _MOST_POINTS = 96
 _MOST_FRAMES = 32  # the errors that are left by then are mostly those that repeat
@@ -20,36 +20,33 @@ _FEW_KEYFRAMES = 6
 _INFORMATIVE = 12.0  # unknowns that a frame has paid for, its pose's included
 
 
-class Bursts:
-    """Decides which frames start a burst, and when it has gone on long enough."""
+class Averager:
+    """Decides which frames start a mean, and when it has gone on long enough."""
 
     def __init__(self) -> None:
-        self._burst: Burst | None = None
+        self._mean: MeanView | None = None
         self._frames, self._last_length = 0, 1
-
-    def drop(self) -> None:
-        self._burst = None
 
     def add(self, fit: Fit, gap_s: float, kept: Keyframes) -> Iterator[tuple[Keyframe, Parts]]:
         """The keyframes that are ready, each with the parts that it shows.
 
-        While there is much to learn, a burst is also offered before it has ended.
+        While there is much to learn, a mean is also offered before it has ended.
         """
         self._frames += 1
-        burst = self._burst
-        if burst is not None and not burst.add(fit):
-            yield from self._end(burst)
-            burst = None
-        if burst is None:
+        mean = self._mean
+        if mean is not None and not mean.add(fit):
+            yield from self._end(mean)
+            mean = None
+        if mean is None:
             in_a_row = gap_s <= LONGEST_GAP_S and self._last_length > 1
             if self._is_wanted(fit, in_a_row, kept):
-                self._burst = burst = Burst(fit)
+                self._mean = mean = MeanView(fit)
                 if len(kept) < _FEW_KEYFRAMES or not in_a_row or fit.absorbed > _INFORMATIVE:
-                    yield from burst.keyframe()
-        elif burst.frames >= _MOST_FRAMES:
-            yield from self._end(burst)
-        elif burst.frames in (4, 8, 16) and len(kept) < _FEW_KEYFRAMES:
-            yield from burst.keyframe()
+                    yield from mean.keyframe()
+        elif mean.frames >= _MOST_FRAMES:
+            yield from self._end(mean)
+        elif mean.frames in (4, 8, 16) and len(kept) < _FEW_KEYFRAMES:
+            yield from mean.keyframe()
 
     def _is_wanted(self, fit: Fit, in_a_row: bool, kept: Keyframes) -> bool:
         if len(kept) < MOST_KEYFRAMES or fit.absorbed > _INFORMATIVE:
@@ -58,12 +55,12 @@ class Bursts:
             return False
         return kept.wants(fit.problem.observation, fit.pose, 4 if in_a_row else 1)
 
-    def _end(self, burst: "Burst") -> Iterator[tuple[Keyframe, Parts]]:
-        self._burst, self._last_length = None, burst.frames
-        yield from burst.keyframe()
+    def _end(self, mean: "MeanView") -> Iterator[tuple[Keyframe, Parts]]:
+        self._mean, self._last_length = None, mean.frames
+        yield from mean.keyframe()
 
 
-class Burst:
+class MeanView:
     """Frames in a row that show nearly the same view, summed point by point."""
 
     def __init__(self, fit: Fit) -> None:

@@ -22,14 +22,14 @@ def nearest_parts(uv: Array, ids: Array) -> Mask:
     return np.isin(slots, largest)
 
 
-class Roster:
-    """The active parts are in the model. The others rest, with what was learned of each.
+class ActiveParts:
+    """`each` of these is in the model. The others rest, with what was learned of each.
 
     `astray` counts, for each part in view, the frames in a row in which it fitted nowhere.
     """
 
     def __init__(self) -> None:
-        self.active: dict[int, PartPrior] = {}
+        self.each: dict[int, PartPrior] = {}
         self.resting: dict[int, PartPrior] = {}
         self.astray: dict[int, int] = {}
         self._anchored = False
@@ -47,7 +47,7 @@ class Roster:
         )
         parts = []
         for (part_id, rows), middle in zip(shown.items(), middles):
-            part = self.active.get(part_id) or self.resting.get(part_id)
+            part = self.each.get(part_id) or self.resting.get(part_id)
             if part is None:
                 gaps = np.sort(np.linalg.norm(middles - middle, axis=1))
                 stated = np.full(2, np.nan) if sigmas is None else sigmas[rows][0]
@@ -62,17 +62,17 @@ class Roster:
         for part in shown.each:
             points = observation.xyz[observation.parts == part.id]
             if len(points):
-                was = self.active.get(part.id)
+                was = self.each.get(part.id)
                 known = was or self.resting.pop(part.id, None)
                 if known is None:
                     part = PartPrior.drawn(part.id, points, part.sigmas, part.stated)
-                self.active[part.id] = known.with_points(points) if known else part
+                self.each[part.id] = known.with_points(points) if known else part
                 self._anchored |= part.stated
-                grown |= self.active[part.id] is not was
+                grown |= self.each[part.id] is not was
         return grown
 
     def crowded_by(self, shown: Parts) -> bool:
-        return len(self.active.keys() | set(shown.ids.tolist())) > MOST_ACTIVE
+        return len(self.each.keys() | set(shown.ids.tolist())) > MOST_ACTIVE
 
     def settle(self, posterior: Posterior, doubt: float, kept: float = 1e-6) -> None:
         """Make what is believed of each part its prior, with `doubt` times the variance, and
@@ -81,22 +81,41 @@ class Roster:
             covariance = doubt * posterior.covariance[block(slot), block(slot)]
             drawn = PartPrior.drawn(part.id, part.points, part.sigmas).covariance.diagonal()
             covariance += kept * np.diag(drawn * (part.covariance.diagonal() > 0))
-            self.active[part.id] = replace(
+            self.each[part.id] = replace(
                 part, mean=posterior.model.terms[slot].copy(), covariance=covariance, settled=True
             )
 
     def loosen(self, part_id: int, covariance: Array) -> None:
-        part = self.active[part_id]
-        self.active[part_id] = replace(part, covariance=part.covariance + covariance, settled=True)
+        part = self.each[part_id]
+        self.each[part_id] = replace(part, covariance=part.covariance + covariance, settled=True)
 
     def rest_all_but(self, shown: Parts) -> None:
-        for part_id in sorted(self.active.keys() - set(shown.ids.tolist())):
-            self.resting[part_id] = self.active.pop(part_id)
+        for part_id in sorted(self.each.keys() - set(shown.ids.tolist())):
+            self.resting[part_id] = self.each.pop(part_id)
         for part_id in list(self.resting)[:-_MOST_RESTING]:
             del self.resting[part_id]
 
+    def datum(self, shown: Parts, scale: float, sigmas: Array | None, count: int) -> Array:
+        """The variances of a shift and a turn that the parts in view have in common.
+
+        No view can reveal those. A survey's errors are alike in neighbouring tags; and the rigid
+        fit of the parts that have been seen is not quite that of all `count`. `scale` is the size
+        of the view's spread of points, and `sigmas` (N, 2) are those stated for them.
+        """
+        if sigmas is not None and (stated := np.isfinite(sigmas).all(axis=1)).any():
+            shift, turn = (sigmas[stated] ** 2).mean(axis=0).tolist()
+            return np.array([shift, min(turn, shift / scale**2)])
+        seen = max(len(self.each), len(shown))
+        total = max(count, seen + len(self.resting))
+        if not len(shown) or total == seen:
+            return np.zeros(2)
+        shift, turn = shown.mean_variances
+        turn = turn if seen < 3 else min(turn, shift / scale**2)
+        return (1 / seen - 1 / total) * np.array([shift, turn])
+
     def note_inliers(self, ids: Array, inliers: Mask) -> None:
-        lost = set(ids[~inliers].tolist()) - set(ids[inliers].tolist()) - {-1}
+        out = set(ids[~inliers].tolist()) - {-1}
+        lost = out and out - set(ids[inliers].tolist())
         self.astray = {part_id: self.astray.get(part_id, 0) + 1 for part_id in sorted(lost)}
 
     @property

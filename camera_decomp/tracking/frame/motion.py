@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from ...estimation.model import Model
 from ...estimation.observation import Observation
 from ...estimation.parts import places_in
 from ...geometry.arrays import Array, Mask
@@ -38,9 +39,11 @@ class Motion:
         self._found = None
         return observation.in_motion(delays[:, ::-1], observation.velocities, speed)
 
-    def sweep(self, observation: Observation, readouts_s: tuple) -> Array | None:
+    def sweep(self, observation: Observation, model: Model) -> Array | None:
         """(N, 6): the step of the pose at each point's row, if the last frame's motion goes on."""
-        return self._twist and (observation.delays @ readouts_s)[:, None] * self._twist[1]
+        if self._twist is None or not model.readout_s:
+            return None
+        return (observation.delays @ model.readouts_s)[:, None] * self._twist[1]
 
     def moving(
         self, observation: Observation, stamp: float, by_pose: Array, inliers: Mask
