@@ -9,6 +9,7 @@ from harness import OK, WARN, Feed
 from scene import PARTS, POINTS, TARGET, glued, simulator
 from sensor_msgs.msg import CameraInfo, PointCloud2
 from std_srvs.srv import Trigger
+from visualization_msgs.msg import MarkerArray
 
 from camera_decomp import correspondence_cloud, load_calibration, load_target
 from camera_decomp.ros.io.detector_link import DetectorEnd
@@ -79,3 +80,16 @@ def test_camera_info_names_a_learned_fisheye(ros):
         lambda: infos and infos[-1].distortion_model == "equidistant", ros.sender(clouds, cloud)
     )
     assert len(infos[-1].d) == 4 and infos[-1].k[0] == pytest.approx(290, rel=0.02)
+
+
+def test_one_flat_face_shows_a_skewed_picture_by_pooled_delta(ros):
+    sim = simulator(range_m=(0.35, 0.5), noise_px=0.05, skew_deg=3.0)
+    floor, sight = PARTS == 0, sim.sight
+    sim.sight = lambda xyz, time_s, parts: sight(xyz[floor], time_s, parts[floor])
+    feed = Feed(ros, sim, parts=PARTS, delta_error_deg=10.0)
+    markers = ros.collect(MarkerArray, "camera_decomp/markers")
+    skew = ros.status("camera_decomp: skew", WARN, "over many views", feed.send)
+    assert (skew["code"], skew["delta_deg"]) == ("skewed", "not observable")
+    found, sigma = float(skew["delta_pooled_deg"]), float(skew["delta_pooled_sigma_deg"])
+    assert found == pytest.approx(np.degrees(sim.camera(0).delta), abs=4 * sigma)
+    ros.until(lambda: any("pooled delta" in m.text for a in markers for m in a.markers), feed.send)
