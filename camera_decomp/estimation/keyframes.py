@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..geometry.arrays import Array
+from ..geometry.lens import Lens
 from ..geometry.view import scatter
 from .model import Pose
 from .observation import Observation
@@ -21,20 +22,17 @@ _BETTER = 1.8  # how much more a view must be worth than the one that it replace
 
 @dataclass(eq=False)
 class Keyframe:
-    """The mean of `frames` frames in a row. The solver keeps `pose` up to date."""
+    """The mean of `frames` frames in a row. `pose` was found under `lens`."""
 
     observation: Observation
     pose: Pose
+    lens: Lens
     frames: int
 
     @cached_property
     def strength(self) -> float:
-        return _strength(self.observation, self.frames)
-
-
-def _strength(observation: Observation, frames: int) -> float:
-    """Roughly how much a view tells: a near one, of many points and frames, tells most."""
-    return scatter(observation.uv) * math.sqrt(frames * len(observation))
+        """Roughly how much it tells: a near view, of many points and frames, tells most."""
+        return scatter(self.observation.uv) * math.sqrt(self.frames * len(self.observation))
 
 
 class Keyframes:
@@ -48,12 +46,12 @@ class Keyframes:
     def __len__(self) -> int:
         return len(self.each)
 
-    def move(self, keyframes: list[Keyframe], poses: Pose) -> None:
+    def move(self, keyframes: list[Keyframe], poses: Pose, lens: Lens) -> None:
         for keyframe, R, t in zip(keyframes, *poses):
-            keyframe.pose = Pose(R, t)
+            keyframe.pose, keyframe.lens = Pose(R, t), lens
         self._places = self._least = None
 
-    def wants(self, observation: Observation, pose: Pose, frames: int) -> bool:
+    def wants(self, new: Keyframe) -> bool:
         """Whether such a view would be worth the place of another, where there is no room."""
         if len(self.each) < MOST_KEYFRAMES:
             return True
@@ -62,12 +60,12 @@ class Keyframes:
             np.fill_diagonal(apart, np.inf)
             worth = apart.min(axis=1) * [key.strength for key in self.each]
             self._least = int(worth.argmin()), float(worth.min())
-        gap = _distances(_places([Keyframe(observation, pose, frames)]), self._placed()).min()
-        return bool(gap * _strength(observation, frames) > _BETTER * self._least[1])
+        gap = _distances(_places([new]), self._placed()).min()
+        return bool(gap * new.strength > _BETTER * self._least[1])
 
-    def offer(self, new: Keyframe, focal_px: float) -> bool:
+    def offer(self, new: Keyframe) -> bool:
         """Returns whether it was kept."""
-        nearest = []
+        nearest, focal_px = [], new.lens.K.item(0)
         if self.each:
             nearest = _distances(_places([new]), self._placed())[0].argsort()[:2].tolist()
             nearest = sorted({*nearest, len(self.each) - 1}, reverse=True)
@@ -79,7 +77,7 @@ class Keyframes:
             if new.frames < 2 * self.each[twin].frames:
                 return False
             del self.each[twin]
-        elif not self.wants(new.observation, new.pose, new.frames):
+        elif not self.wants(new):
             return False
         elif self._least is not None:
             del self.each[self._least[0]]

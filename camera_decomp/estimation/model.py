@@ -93,6 +93,14 @@ class Pose(NamedTuple):
     def center(self, origin: Array) -> Array:
         return origin - self.t @ self.R
 
+    def through(self, was: Lens, lens: Lens) -> "Pose":
+        """The pose that keeps the points at about their pixels, when `was` becomes `lens`."""
+        if lens is was:
+            return self
+        right, down = ((was.K[:2, 2] - lens.K[:2, 2]) / lens.K.diagonal()[:2]).tolist()
+        turn = rotation_from_vector(np.array([-down, right, 0.0]))
+        return Pose(turn @ self.R, (self.t * (1, 1, lens.K.item(0) / was.K.item(0))) @ turn.T)
+
     def moved(self, step: Array) -> "Pose":
         """After a turn about the camera and a shift, both in the optical frame.
 

@@ -53,7 +53,7 @@ class Averager:
             return True
         if in_a_row and self._frames % 8:
             return False
-        return kept.wants(fit.problem.observation, fit.pose, 4 if in_a_row else 1)
+        return kept.wants(Keyframe(fit.problem.observation, fit.pose, fit.model.lens, 4 if in_a_row else 1))
 
     def _end(self, mean: "MeanView") -> Iterator[tuple[Keyframe, Parts]]:
         self._mean, self._last_length = None, mean.frames
@@ -72,7 +72,7 @@ class MeanView:
             rows = rows[observation.keys[rows].argsort()]
         self._first, self._pose = observation.only(rows), fit.pose
         self._count, self._parts = len(observation), fit.problem.posterior.model.parts
-        self._focal = fit.model.lens.K.item(0)
+        self._lens = fit.model.lens
         # Fitted pixel (2), velocity (2), residual (2), times an inlier, delay.
         self._sums = np.zeros((len(rows), 9))
         self._present = np.ones(len(rows), dtype=bool)
@@ -96,7 +96,7 @@ class MeanView:
         slide = moves.sum(axis=0) / count
         slid = float(slide @ slide)
         reshaped = float(np.vdot(moves, moves)) / count - slid
-        if not (slid <= (SLIDE * self._focal) ** 2 and reshaped <= RESHAPE**2 * self._size):
+        if not (slid <= (SLIDE * self._lens.K.item(0)) ** 2 and reshaped <= RESHAPE**2 * self._size):
             return False
         inliers = fit.inliers[:, None]
         errors = np.where(inliers, fit.errors, 0.0)
@@ -120,7 +120,7 @@ class MeanView:
             delays=sums[:, 7:] / self.frames,
             speed_sigma=math.sqrt(self._speed_variance) / self.frames,
         )
-        yield Keyframe(observation, self._pose, self.frames), self._parts
+        yield Keyframe(observation, self._pose, self._lens, self.frames), self._parts
 
 
 def _thinned(observation: Observation, rows: Array) -> Array:

@@ -210,7 +210,7 @@ class Learner:
             self.active.rest_all_but(shown)
             self._restart(self.posterior.model, prior)
         urgent = self.active.admit(keyframe.observation, shown)
-        if self._keyframes.offer(keyframe, self.posterior.model.lens.K.item(0)) or urgent:
+        if self._keyframes.offer(keyframe) or urgent:
             self._unsolved += len(self._keyframes) if urgent else 1
             self._kept += 1
 
@@ -229,7 +229,7 @@ class Learner:
             self._credit -= review.step_cost
             changed, self._review = review.step(), None if review.done else review
             if changed and (best := review.best) is not None:
-                self._keyframes.move(review.keyframes, best.poses)
+                self._keyframes.move(review.keyframes, best.poses, best.model.lens)
                 self._inherited &= best.prior.mean[0] == self._prior.mean[0] or best.prior.held[0]
                 self.solution, self._start, self._prior = best, best.model, best.prior
                 self.posterior, self._correlation = posterior_of(best), best.correlation

@@ -14,7 +14,6 @@ from ...estimation.posterior import Posterior
 from ...estimation.solver import Solution, Solver
 from ...estimation.views import Correlation, Views
 from ...geometry.lens import Lens
-from ...geometry.rotations import rotation_from_vector
 from ..frame.fit import NO_FIT
 from ..frame.skew import HARMLESS
 from .lens_choice import WRONG_COST, LensChoice, is_unusual
@@ -62,7 +61,8 @@ class Review:
         self.best: Solution | None = None
         self._views = Views([key.observation for key in keyframes], model.parts, tags_repeat=True)
         self._enough = sum(key.frames for key in keyframes) >= _FEWEST_FRAMES
-        poses = Pose(*(np.array(stack) for stack in zip(*(key.pose for key in keyframes))))
+        each = [key.pose.through(key.lens, model.lens) for key in keyframes]
+        poses = Pose(*(np.array(stack) for stack in zip(*each)))
         self._queue = deque([_Start("on", model, poses, prior, correlation)])
         self._running: tuple[str, Solver] | None = None
         self._solved = False  # whether the running solver has only its covariance left to find
@@ -132,12 +132,7 @@ class Review:
 
 
 def _rival(solution: Solution, lens: Lens, prior: Prior) -> _Start:
-    """A start at another lens, with each view's points kept at about their pixels."""
-    (R, t), was = solution.poses, solution.model.lens
-    zoom = lens.K.item(0) / was.K.item(0)
-    right, down = ((was.K[:2, 2] - lens.K[:2, 2]) / lens.K.diagonal()[:2]).tolist()
-    turn = rotation_from_vector(np.array([-down, right, 0.0]))
-    poses = Pose(turn @ R, (t * (1, 1, zoom)) @ turn.T)
+    poses = solution.poses.through(solution.model.lens, lens)
     correlation = Correlation() if is_unusual(prior) else solution.correlation
     return _Start("rival", replace(solution.model, lens=lens), poses, prior, correlation)
 
