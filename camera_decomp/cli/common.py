@@ -45,12 +45,20 @@ def add_plot_option(parser: argparse.ArgumentParser, shows: str) -> None:
     parser.add_argument("--plot", metavar="FILE", type=plot_path, help=f"draw {shows}")
 
 
-def add_target_options(parser: argparse.ArgumentParser) -> None:
+def add_target_options(
+    parser: argparse.ArgumentParser, purpose: str = "default: the printed corner"
+) -> None:
     add = parser.add_argument
-    add("--target", metavar="FILE", default="", help="default: the printed corner")
+    add("--target", metavar="FILE", default="", help=purpose)
     add(
         "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
     )
+
+
+def add_tag_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--tag-family", default="", help="such as 36h11, if the target file states none")
+    add("--tag-size", type=positive, default=0.0, metavar="METRES", help="likewise")
 
 
 def add_calibration_options(parser: argparse.ArgumentParser, purpose: str) -> None:

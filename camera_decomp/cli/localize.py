@@ -23,7 +23,15 @@ from ..pipeline.robot import Frames
 from ..pipeline.target_loader import load_target
 from ..tracking.health import Level
 from . import plots
-from .common import add_plot_option, add_table_options, note, output_path, positive, printable
+from .common import (
+    add_plot_option,
+    add_table_options,
+    add_tag_options,
+    add_target_options,
+    note,
+    output_path,
+    printable,
+)
 
 _EVERY_S = 1.0  # of the bag's time, between printed lines and between looks at the statuses
 
@@ -32,12 +40,8 @@ def register(subparsers: Any) -> None:
     parser = subparsers.add_parser("localize", help="a robot's poses on a map of tags, from a bag")
     add = parser.add_argument
     add("bag", metavar="BAG", type=Path)
-    add("--target", metavar="FILE", help="the map; correspondences need none")
-    add(
-        "--target-scale", type=positive, default=1.0, help="the ruler's length over its nominal one"
-    )
-    add("--tag-family", default="", help="such as 36h11, if the target file states none")
-    add("--tag-size", type=positive, default=0.0, metavar="METRES", help="likewise")
+    add_target_options(parser, "the map; correspondences need none")
+    add_tag_options(parser)
     add(
         "--camera",
         nargs="+",
@@ -173,10 +177,10 @@ class _Summary:
     @property
     def cause(self) -> str:
         """The fault that is nearest to the source."""
-        statuses = self._replay.pipeline.statuses()
+        verdicts = {name: s.verdict for name, s in self._replay.pipeline.statuses().items()}
         order = ["odometry", *(f"camera {camera.name}" for camera in self._replay.cameras)]
-        errors = (s.message for s in (statuses[n].verdict for n in order) if s.level is Level.ERROR)
-        return next(errors, self._replay.why_lost or statuses["pose"].verdict.message)
+        errors = (f"{n}: {verdicts[n].message}" for n in order if verdicts[n].level is Level.ERROR)
+        return next(errors, self._replay.why_lost or verdicts["pose"].message)
 
 
 class _LineWriter:

@@ -41,6 +41,7 @@ from .common import (
     add_calibration_options,
     add_plot_option,
     add_table_options,
+    add_tag_options,
     add_target_options,
     chosen_calibration,
     note,
@@ -58,8 +59,7 @@ def register(subparsers: Any) -> None:
     add = parser.add_argument
     add("source", metavar="SOURCE", type=Path)
     add_target_options(parser)
-    add("--tag-family", default="", help="such as 36h11, if the target file states none")
-    add("--tag-size", type=positive, default=0.0, metavar="METRES", help="likewise")
+    add_tag_options(parser)
     add_calibration_options(parser, "default: a bag's CameraInfo, else learn the lens")
     add("--intrinsics", choices=INTRINSICS_MODES, default="auto")
     for name, what in (
