@@ -1,6 +1,6 @@
 """Robots' drives, recorded or simulated, run through a Localizer and scored against their truth."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,11 @@ import yaml
 from camera_decomp import Calibration, load_target
 from camera_decomp.formats.bags import open_bag
 from camera_decomp.formats.tag_messages import read_tags
-from camera_decomp.geometry.rotations import quaternion_xyzw, rotation_from_xyzw
+from camera_decomp.geometry.rotations import (
+    quaternion_xyzw,
+    rotation_from_xyzw,
+    vector_from_rotation,
+)
 from camera_decomp.localization.localizer import Localizer
 from camera_decomp.sim.robot import CARRY_S, SLIP_S, Drive, Upsets
 
@@ -30,6 +34,13 @@ class Recording:
     part_names: tuple
     unknowable_s: list = field(default_factory=list)
     true_cameras: dict = field(default_factory=dict)  # rotation, position, lateness, K, D
+    moved_tag: int | None = None
+
+    def uncalibrated(self) -> "Recording":
+        sizes = {name: given.image_size for name, given in self.calibrations.items()}
+        return replace(
+            self, calibrations={n: Calibration(s, np.zeros(9)) for n, s in sizes.items()}
+        )
 
 
 def _stamp(message) -> float:
@@ -91,6 +102,7 @@ def simulated(drive: Drive) -> Recording:
     mounts = {name: (c.urdf[1], quaternion_xyzw(c.urdf[0])) for name, c in cameras}
     found = Recording(events, mounts, {}, truth, drive.target.part_names)
     found.true_cameras = {name: (*c.mount, c.late_s, c.lens.K, c.lens.D) for name, c in cameras}
+    found.moved_tag = drive.upsets.moved_tag
     seen = np.array([e[1] for e in events if e[0] != "odometry" and len(e[2])] + [np.inf])
     for start, lasts in ((drive.upsets.slip_s, SLIP_S), (drive.upsets.carried_s, CARRY_S)):
         if start < drive.duration_s:
@@ -185,3 +197,13 @@ def scored(recording: Recording, table: np.ndarray, localizer=None, codes=None) 
         knowable &= (stamps < start) | (stamps > end)
     errors, covariances = table[:, 2:4] - places, table[:, 4:].reshape(-1, 2, 2)
     return Run(localizer, stamps, errors, covariances, knowable, table[:, 1] > 0, codes or {})
+
+
+def rig_errors(recording: Recording, localizer: Localizer) -> np.ndarray:
+    """The worst camera's error of mount in degrees, and of stamp offset in seconds."""
+    errors = []
+    for name, camera in localizer.rig().cameras.items():
+        R, _, late_s, *_ = recording.true_cameras[name]
+        turn = vector_from_rotation(rotation_from_xyzw(camera.quaternion_xyzw) @ R.T)
+        errors.append((np.degrees(np.linalg.norm(turn)), abs(camera.stamp_offset_s + late_s)))
+    return np.max(errors, axis=0)

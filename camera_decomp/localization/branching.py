@@ -22,6 +22,7 @@ from .state import POSE
 from .update import Innovation, Update, update
 
 TIE = 2.0  # the cost between tied hypotheses; each then lies at two sigmas of the other
+_TWO_FAULTS = 7.0  # the same for one that needs a second fault; it lies at three sigmas
 WINS = 6.0  # a fault that lowers the cost by this becomes a hypothesis
 _CARRIED_COST = cost_of_odds(1e-3)
 _MAYBE_MISREAD = 8.0  # the excess of a robot that was carried, on one frame's word
@@ -108,11 +109,14 @@ def _after_misfit(
     children = [c for c in children if c.cost < plain.cost + DROPPED or CARRIED in _new(c, frame)]
     if count > 1:
         plain = replace(plain, cost=plain.cost - result.stray_cost)
+    again = before.blames_another(parts[0], stamp)
     if count >= _DISTRUSTED_AFTER and not before.hinted:
-        plain = replace(_found_again(before, frame, parts[0]), cost=plain.cost)
+        plain = replace(
+            _found_again(before, frame, parts[0]), cost=plain.cost + again * _TWO_FAULTS
+        )
     if count > 1 and result.used.any():  # another tag has just borne it out
         return [plain], 1
-    return _tied(plain, children, frame, count > 1), int(count > 1)
+    return _tied(plain, children, frame, count > 1, again), int(count > 1)
 
 
 def _found_again(before: Hypothesis, frame: RigFrame, part: int) -> Hypothesis:
@@ -133,9 +137,16 @@ def _retried(parent: Hypothesis, frame: RigFrame, parts: list[int]) -> list[Hypo
 
 
 def _tied(
-    plain: Hypothesis, children: list[Hypothesis], frame: RigFrame, confirmed: bool
+    plain: Hypothesis,
+    children: list[Hypothesis],
+    frame: RigFrame,
+    confirmed: bool,
+    again: bool = False,
 ) -> list[Hypothesis]:
-    """The best child is put just ahead of `plain` if it is the likelier story, or just behind."""
+    """The best child is put just ahead of `plain` if it is the likelier story, or just behind.
+
+    `again` is for a `plain` that has already blamed another part.
+    """
     if not children:
         return [plain]
     best = min(children, key=lambda child: child.cost)
@@ -143,6 +154,9 @@ def _tied(
     excess = _MAYBE_MISREAD if CARRIED in kinds and not (confirmed or frame.lifted) else TIE
     if confirmed and (SLIP in kinds or (CARRIED in kinds and (frame.lifted or plain.hinted))):
         excess = -TIE
+    if confirmed and again:
+        excess = -_TWO_FAULTS
+    children = [replace(child, tie=_TWO_FAULTS) for child in children]  # if they are in a dispute
     shift = plain.cost + excess - best.cost
     plain = replace(plain, tie=-excess) if confirmed else plain
     return [plain, *(replace(c, cost=c.cost + shift) for c in children)]
@@ -230,11 +244,13 @@ def _after_fit(plain: Hypothesis, frame: RigFrame) -> list[Hypothesis]:
         fault, own = faults[number], excess[number]
         slight = fault.is_slight(scores.steps[number])
         suspected = fault.kind == MOVED and witnesses == {fault.subject} and not slight
+        again = fault.kind == MOVED and plain.blames_another(fault.subject, frame.stamp)
         if suspected or (fault.kind == SLIP and len(witnesses) == 1 and own < 0):
-            own = min(own, least + TIE)
+            own = min(own, least + (_TWO_FAULTS if again else TIE))
         if own < least + DROPPED:
             child = plain.granting(number, int(scores.sizes[number]), frame.stamp, slight)
             staked = witnesses if len(witnesses) == 1 and not suspected else frozenset()
             tie = -TIE if number == order[0] else TIE
+            tie = _TWO_FAULTS if again or not suspected else tie
             children.append(replace(child, cost=plain.cost + own, staked=staked, tie=tie))
     return [replace(plain, bank=plain.bank.only([]), pending=()), *children]

@@ -23,6 +23,7 @@ _CAMERA_ONSET_S = 30.0  # a wrong mount or offset may take this long to show
 # Runs of travel with a tag in view and no fault: one after which the mounts and the odometry
 # agree, and one after which a fault is no longer put down to the way that the robot was set up.
 PROVEN_M, SET_UP_M = 1.5, 6.0
+_LATELY_S = 20.0
 _UNMAPPED = np.array([1.0, 0.3])  # the sigmas of a moved part's position and angle
 _KEPT = {(SLIP, True): 2, (SLIP, False): 3, (MOVED, True): 8}  # onsets of a kind; else one
 
@@ -101,7 +102,12 @@ class Hypothesis:
     def disputed(self) -> set[int]:
         """The parts that it takes to have moved, with no other part to bear it out yet."""
         suspects = {part for part, suspicion in self.suspects.items() if suspicion.count > 1}
-        return (suspects | (self.unmapped - self.moved)) - self.staked
+        return (suspects - self.staked) | (self.unmapped - self.moved)
+
+    def blames_another(self, part: int, now: float) -> bool:
+        """Whether it has lately taken some other part to have moved."""
+        event = self.events.get((MOVED, 0))
+        return event is not None and event.subject != part and now - event.stamp < _LATELY_S
 
     def restarted(self, state: RobotState) -> "Hypothesis":
         """From a state that its keyframes do not lead to."""
@@ -206,7 +212,10 @@ class Hypothesis:
                 child, window=self.window.without(part, fault.stamp)._replace(prior=prior)
             )
             unmapped, moved = self.unmapped | {part}, self.moved - {part}
-            return child if slight else replace(child, unmapped=unmapped, moved=moved)
+            events = self.events | {(MOVED, 0): Event(MOVED, part, now, size)}
+            return (
+                child if slight else replace(child, unmapped=unmapped, moved=moved, events=events)
+            )
         if fault.kind == SLIP:
             window = self.window.loosened(fault.stamp, fault.priors[size]) or child.window
             child = replace(child, window=window, slip=(now + SLIP_S, fault.priors[size]))
@@ -239,6 +248,7 @@ class Hypothesis:
             window=window._replace(prior=window.prior.as_mapped(part, _UNMAPPED)),
             cost=self.cost,
             unsolved_rad=math.inf,
+            events=self.events | {(MOVED, 0): Event(MOVED, part, now, SIZES - 1)},
             troubles=self.troubles + 1,
             calm_m=(self.calm_m[0], 0.0),
             fitted={other: stamp for other, stamp in self.fitted.items() if other != part},

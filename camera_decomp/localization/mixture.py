@@ -162,7 +162,7 @@ def _pinned(hypotheses: list[Hypothesis]) -> Iterator[Hypothesis]:
     lost = min((each.cost for each in hypotheses), default=0.0) + DROPPED
     for each in hypotheses:
         disputed = each.disputed
-        costs = [h.cost for h in hypotheses if h.staked & disputed and h.cost < lost]
+        costs = [h.cost for h in hypotheses if (h.staked - h.disputed) & disputed and h.cost < lost]
         yield replace(each, cost=min(costs) + each.tie) if costs else each
 
 
