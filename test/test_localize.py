@@ -136,10 +136,14 @@ def in_frame(drive, records, frame):
     return [say.info(drive, "front", frame), *without(records, "/front/camera_info")]
 
 
-def with_no_optical_frame(drive, records):
+def with_no_optical_frame(drive):
     R, position = drive.cameras["front"].urdf
     body = say.link(0, "base_link", "front_optical", R @ say.BODY_FROM_OPTICAL.T, position)
-    return [say.record("/tf_static", say.TF, [body]), *records[1:]]
+    return [
+        say.record("/tf_static", say.TF, [body]),
+        say.info(drive, "front"),
+        *say.journey(drive, 3),
+    ]
 
 
 NAN_MOUNT = [say.link(0, "base_link", "front_optical", position=(math.nan, 0, 0))]
@@ -148,7 +152,7 @@ FAULTS = {
     "odometry is not in TF": lambda d, r: (r, ["--odom-frame", "odometry"]),
     "lens is not in TF": lambda d, r: (in_frame(d, r, "lens"), []),
     "set the driver's frame_id to front_optical": lambda d, r: (in_frame(d, r, "front_link"), []),
-    "not the optical one": lambda d, r: (with_no_optical_frame(d, r), []),
+    "not the optical one": lambda d, r: (with_no_optical_frame(d), []),
     "holds NaN": lambda d, r: ([say.record("/tf_static", say.TF, NAN_MOUNT), *r[1:]], []),
     "choose with --camera:\n  front": lambda d, r: (r, ["--camera", "left"]),
     "give each its own name": lambda d, r: (r, ["--odom-frame", "map"]),
