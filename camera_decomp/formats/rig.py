@@ -67,8 +67,9 @@ def load_rig(path: str | Path) -> Rig:
         return Rig(cameras)
     odometry.allow(*_ERRORS, "sigmas")
     errors = np.array([_numbers(odometry.need(key), (), _LARGEST_ERROR) for key in _ERRORS])
-    sigmas = odometry.get("sigmas")
-    return Rig(cameras, errors, sigmas and np.abs(_numbers(sigmas, (3,), _LARGEST_ERROR)))
+    if (sigmas := odometry.get("sigmas")) is None:
+        return Rig(cameras, errors)
+    return Rig(cameras, errors, np.abs(_numbers(sigmas, (3,), _LARGEST_ERROR)))
 
 
 def _numbers(entry: Entry, shape: tuple[int, ...], largest: float = 1e9) -> Array:

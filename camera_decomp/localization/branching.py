@@ -15,7 +15,7 @@ from ..geometry.linear import solve
 from .corners import ROWS
 from .faults import MOVED, SLIP, Fault, FaultScores
 from .frames import RigFrame
-from .hypothesis import CARRIED, GAP_S, Event, Hypothesis, Suspicion
+from .hypothesis import CARRIED, GAP_S, Event, RobotHypothesis, Suspicion
 from .motion import loose
 from .relocation import UP, relocate
 from .state import POSE
@@ -41,12 +41,12 @@ _ANY_POSE = loose(0.3, 1.0)
 class Offspring(NamedTuple):
     """`tied` counts the quads that these have not paid for. `lesson` can teach the noise."""
 
-    hypotheses: list[Hypothesis]
+    hypotheses: list[RobotHypothesis]
     tied: int
     lesson: Innovation | None
 
 
-def offspring(parent: Hypothesis, whole: RigFrame, count: int, staked: set[int]) -> Offspring:
+def offspring(parent: RobotHypothesis, whole: RigFrame, count: int, staked: set[int]) -> Offspring:
     """`count` is of the frames so far, and `staked` has the parts that some hypothesis explains."""
     disputed = [p for p in whole.parts if p in parent.ignored and p in parent.disputed - staked]
     frame = whole.only([row for row, part in enumerate(whole.parts) if part not in parent.ignored])
@@ -91,19 +91,22 @@ def _misfits(result: Update, frame: RigFrame) -> tuple[list[int], bool]:
 
 
 def _after_misfit(
-    before: Hypothesis, plain: Hypothesis, frame: RigFrame, result: Update, rows: list[int]
-) -> tuple[list[Hypothesis], int]:
+    before: RobotHypothesis,
+    plain: RobotHypothesis,
+    frame: RigFrame,
+    result: Update,
+    rows: list[int],
+) -> tuple[list[RobotHypothesis], int]:
     stamp, parts = frame.stamp, [frame.parts[row] for row in rows]
     if before.cameras and frame.camera not in before.cameras:  # it is the camera that is in doubt
         return [plain, *_explanations(before, frame, result, parts, None)], 0
     suspects = {p: s for p, s in plain.suspects.items() if stamp - s.stamp < 3 * GAP_S}
     for part in parts:
-        count, since, _ = suspects.get(part, Suspicion(0, stamp, stamp))
-        suspects[part] = Suspicion(count + 1, since, stamp)
-    count, plain = suspects[parts[0]].count, replace(plain, suspects=suspects)
+        suspects[part] = Suspicion(suspects[part].frames + 1 if part in suspects else 1, stamp)
+    count, plain = suspects[parts[0]].frames, replace(plain, suspects=suspects)
     may_be_carried = count > 1 or len(parts) > 1 or stamp - before.last_fit > _CARRY_S
     children = _explanations(before, frame, result, parts, rows[0] if may_be_carried else None)
-    others = [s for part, s in suspects.items() if part != parts[0] and s.count > 1]
+    others = [s for part, s in suspects.items() if part != parts[0] and s.frames > 1]
     if len(parts) > 1 or (others and count > 1) or (parts[0] in before.staked and count > 1):
         return [plain, *children], 0
     children = [c for c in children if c.cost < plain.cost + DROPPED or CARRIED in _new(c, frame)]
@@ -119,7 +122,7 @@ def _after_misfit(
     return _tied(plain, children, frame, count > 1, again), int(count > 1)
 
 
-def _found_again(before: Hypothesis, frame: RigFrame, part: int) -> Hypothesis:
+def _found_again(before: RobotHypothesis, frame: RigFrame, part: int) -> RobotHypothesis:
     """With the part wherever this frame puts it; or ignored, if that is nowhere near."""
     doubting = before.distrusting(part, frame.stamp)
     result = update(doubting.state, frame.seen, frame.sway)
@@ -128,7 +131,7 @@ def _found_again(before: Hypothesis, frame: RigFrame, part: int) -> Hypothesis:
     return doubting.updated(frame, result)
 
 
-def _retried(parent: Hypothesis, frame: RigFrame, parts: list[int]) -> list[Hypothesis]:
+def _retried(parent: RobotHypothesis, frame: RigFrame, parts: list[int]) -> list[RobotHypothesis]:
     before = replace(parent, ignored=parent.ignored - {*parts}, unmapped=parent.unmapped - {*parts})
     row = frame.parts.index(parts[0])
     before = before.predicted(frame)
@@ -137,12 +140,12 @@ def _retried(parent: Hypothesis, frame: RigFrame, parts: list[int]) -> list[Hypo
 
 
 def _tied(
-    plain: Hypothesis,
-    children: list[Hypothesis],
+    plain: RobotHypothesis,
+    children: list[RobotHypothesis],
     frame: RigFrame,
     confirmed: bool,
     again: bool = False,
-) -> list[Hypothesis]:
+) -> list[RobotHypothesis]:
     """The best child is put just ahead of `plain` if it is the likelier story, or just behind.
 
     `again` is for a `plain` that has already blamed another part.
@@ -162,14 +165,14 @@ def _tied(
     return [plain, *(replace(c, cost=c.cost + shift) for c in children)]
 
 
-def _new(child: Hypothesis, frame: RigFrame) -> set[str]:
+def _new(child: RobotHypothesis, frame: RigFrame) -> set[str]:
     """The kinds of fault that it granted at this frame."""
     return {event.kind for event in child.events.values() if event.stamp == frame.stamp}
 
 
 def _explanations(
-    before: Hypothesis, frame: RigFrame, result: Update, parts: list[int], anchor: int | None
-) -> list[Hypothesis]:
+    before: RobotHypothesis, frame: RigFrame, result: Update, parts: list[int], anchor: int | None
+) -> list[RobotHypothesis]:
     """The children in which more quads fit. The robot may be relocated by the row `anchor`."""
     children = [] if anchor is None else _relocated(before, frame, anchor, parts)
     if not result.in_front.all():
@@ -195,7 +198,9 @@ def _explanations(
     return children
 
 
-def _relocated(before: Hypothesis, frame: RigFrame, row: int, parts: list[int]) -> list[Hypothesis]:
+def _relocated(
+    before: RobotHypothesis, frame: RigFrame, row: int, parts: list[int]
+) -> list[RobotHypothesis]:
     children = placed(before, frame, row, before.state.pose[:3, :3] @ frame.up)
     if before.hinted:  # it may be tilted by mistake
         children = children or placed(before, frame, row, UP) or placed(before, frame, row, None)
@@ -207,8 +212,8 @@ def _relocated(before: Hypothesis, frame: RigFrame, row: int, parts: list[int]) 
 
 
 def placed(
-    before: Hypothesis, frame: RigFrame, row: int, up: np.ndarray | None
-) -> list[Hypothesis]:
+    before: RobotHypothesis, frame: RigFrame, row: int, up: np.ndarray | None
+) -> list[RobotHypothesis]:
     """Wherever one quad puts the robot. `before` is predicted to the frame."""
     children = []
     for start, result in relocate(before.state, frame, row, up):
@@ -226,7 +231,7 @@ def _best_of_each(faults: tuple[Fault, ...], scores: FaultScores) -> list[int]:
     return [*best.values()]
 
 
-def _after_fit(plain: Hypothesis, frame: RigFrame) -> list[Hypothesis]:
+def _after_fit(plain: RobotHypothesis, frame: RigFrame) -> list[RobotHypothesis]:
     """Each quad fits, but a run of them may still speak for a fault."""
     faults, scores = plain.bank.faults, plain.bank.scores()
     excess, order = scores.excess.tolist(), _best_of_each(plain.bank.faults, scores)

@@ -1,4 +1,4 @@
-"""The rig factor: four corners of a tag, seen by a camera on the moving base, and their residual."""
+"""The rig factor: a tag's corners, seen by a camera on the moving base, and their residual."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -88,7 +88,7 @@ def linearise_quads(
     arms = seen.arms @ turns[:count].swapaxes(1, 2)
     in_keyframe = (arms + (seen.pivots + part[:, 3:] - poses[:, :3, 3])[:, None]) @ R
     in_base = (in_keyframe - t_path) @ R_path
-    velocities = cross(in_base, seen.rates[:, None, :3]) - seen.rates[:, None, 3:]
+    velocities = cross(in_base, seen.rates[:, None, :3]) - seen.rates[:, None, 3:] @ turns[count:]
     in_base += velocities * (own[:, READOUT, None] * seen.delays)[:, :, None]
 
     rows, in_front = np.empty((count, 4, 2, COLUMNS + 1)), np.empty(count, dtype=bool)

@@ -89,7 +89,7 @@ class CameraFeed:
         if size is None and self.calibration is not None:
             size = self.calibration.as_delivered().image_size
         if size is None or min(size) < 1:
-            size = self.image_size or (self.kept and self.kept.image_size)
+            size = self.image_size or (self.kept.image_size if self.kept else None)
         if size != self.image_size:
             self.image_size, self.changed = size, True
         in_a_row = stamp - self.saw < _IN_A_ROW_S
@@ -112,7 +112,7 @@ class CameraFeed:
         self.waiting.append(shot._replace(repeats=self._repeats))
 
     def prior(self, uv: Array, beat_s: float) -> CameraPrior:
-        """`uv` (N, 2) stand in for an image's size that is not known. `beat_s` is the odometry's."""
+        """`uv` (N, 2) stand in for an unknown size of image. `beat_s` is the odometry's."""
         assert self.mount is not None
         self.sensor, self.changed = Sensor(self.image_size, uv), False
         self.rig_mismatch = mismatch(self.kept, self.mount, self.image_size) if self.kept else ""

@@ -11,7 +11,7 @@ from ..geometry.arrays import Array, as_floats
 from ..geometry.errors import MalformedInputError
 from ..geometry.view import point_pairs
 from .corners import Quads
-from .motion import Motion
+from .motion import Displacement
 
 EXACT = -1  # the part of points that belong to none
 MOST_QUADS = 8  # of one frame: the largest, since further tags add little but work
@@ -24,7 +24,7 @@ _DIAGONALS = np.array([[-1.0, -1], [1, -1], [1, 1], [-1, 1]])
 
 
 class Corners(NamedTuple):
-    """Four of each part's points: `xyz` (S, 4, 3), `uv` (S, 4, 2), and the map's `sigmas` (S, 2)."""
+    """Four of each part's points: `xyz` (S, 4, 3), `uv` (S, 4, 2), the map's `sigmas` (S, 2)."""
 
     parts: list[int]
     xyz: Array
@@ -73,7 +73,7 @@ class Corners(NamedTuple):
         return cls(numbers, xyz, uv[table], np.maximum(stated, _LEAST_SIGMA))
 
     def speeds(self, rate: Array, focal_px: float) -> Array:
-        """(S,): about how many pixels a second each moves, while the base has this twist a second."""
+        """(S,): about how many pixels a second each moves, at the base's `rate`."""
         pixels, metres = (np.linalg.norm(p[:, 2] - p[:, 0], axis=1) for p in (self.uv, self.xyz))
         turn, shift = math.hypot(*rate[:3]), math.hypot(*rate[3:])
         return focal_px * turn + shift * pixels / metres
@@ -111,7 +111,7 @@ class RigFrame(NamedTuple):
     seen: Quads
     sigmas: Array
     repeated: list[bool]
-    motion: Motion
+    motion: Displacement
     seconds: float
     sway: Array
     odometry: Array

@@ -14,9 +14,9 @@ from .branching import placed
 from .corners import Quads
 from .feeds import CameraFeed, Shot
 from .frames import RigFrame, outward
-from .hypothesis import GAP_S, PROVEN_M, SET_UP_M, Hypothesis
+from .hypothesis import GAP_S, PROVEN_M, SET_UP_M, RobotHypothesis
 from .mixture import Mixture, in_map
-from .motion import ERRORS, Motion
+from .motion import ERRORS, Displacement
 from .odometry import RATE_SPAN_S, Odometer
 from .priors import odometry_sigmas
 from .relocation import UP, is_level_as_body_frame
@@ -50,8 +50,10 @@ class Fusion:
         self.is_inconsistent = False
         self.fitted_at = self.hinted_at = -math.inf
         errors = rig.odometry if rig else np.zeros(ERRORS)
-        blank = RobotState.blank(len(feeds), errors, odometry_sigmas(rig and rig.odometry_sigmas))
-        self._unplaced = self._blank = Hypothesis.at(blank)  # what is known while the pose is not
+        blank = RobotState.blank(len(feeds), errors, odometry_sigmas(rig))
+        self._unplaced = self._blank = RobotHypothesis.at(
+            blank
+        )  # what is known while the pose is not
         self._hint: tuple[Array, Array] | None = None
         self._pivots: dict[int, Array] = {}
         self._keyframe_time, self._not_level = 0.0, 0
@@ -59,7 +61,7 @@ class Fusion:
         self._correction: tuple[object, Array, Array] | None = None
 
     @property
-    def best(self) -> Hypothesis:
+    def best(self) -> RobotHypothesis:
         return self.mixture.hypotheses[0] if self.mixture.hypotheses else self._unplaced
 
     @property
@@ -107,9 +109,9 @@ class Fusion:
         self.is_inconsistent = False
         self.body_frame, self._correction, self.hinted_at = None, None, self.odometer.now
 
-    def _afresh(self, old: Hypothesis) -> Hypothesis:
+    def _afresh(self, old: RobotHypothesis) -> RobotHypothesis:
         """With what it has learned, and none of its doubts."""
-        new, moved = Hypothesis.at(old.state), self.moved
+        new, moved = RobotHypothesis.at(old.state), self.moved
         new = replace(new, cameras=old.cameras, calm_m=(old.calm_m[0], 0.0), events=old.events)
         return replace(new, unmapped=moved, moved=moved, ignored=old.ignored & moved)
 
@@ -124,7 +126,8 @@ class Fusion:
             number = min(times, key=times.__getitem__, default=None)
             if number is None or times[number] + RATE_SPAN_S > self.odometer.now:
                 return
-            self._take(number, self.feeds[number].waiting.popleft(), self.odometer)
+            with np.errstate(all="ignore"):  # a hypothesis that comes to NaN is dropped
+                self._take(number, self.feeds[number].waiting.popleft(), self.odometer)
 
     def correction(self) -> tuple[Array, Array]:
         """From the odometer's frame to the map, and the covariance, both at its latest knot."""
@@ -143,7 +146,7 @@ class Fusion:
         return self._correction[1:]
 
     def _clock_doubt_s(self) -> float:
-        """An offset beyond any driver's delay is a clock's error, and that may be the odometry's."""
+        """An offset beyond any driver's delay is a clock's error, perhaps the odometry's."""
         least = min((abs(self._offset(camera)) for camera in self.best.cameras), default=0.0)
         return max(least - _LONGEST_DELAY_S, 0.0)
 
@@ -157,9 +160,9 @@ class Fusion:
             self._unplaced = self._unplaced.with_camera(camera, prior)
             mixture.hypotheses = [each.with_camera(camera, prior) for each in mixture.hypotheses]
         frame, self._correction = self._frame(camera, shot, odometer), None
-        if self.body_frame not in (None, camera) or not mixture.hypotheses:
-            if self._start(frame) or not mixture.hypotheses:
-                return
+        may_start = self.body_frame not in (None, camera) or not mixture.hypotheses
+        if (may_start and self._start(frame)) or not mixture.hypotheses:
+            return
         best, lesson = self.best, mixture.take(frame, odometer)
         if not mixture.hypotheses:
             self._unplaced = self._afresh(best)
@@ -181,7 +184,7 @@ class Fusion:
             feed.skew = shot.stamp, *skew
 
     def _judge_set_up(self) -> None:
-        """A robot that is set up wrongly starts afresh, and says nothing until it has been proved."""
+        """A robot that is set up wrongly starts afresh, and gives no pose until it is proven."""
         some = self.mixture.hypotheses
         if any(h.troubles >= _MOST_TROUBLES and h.calm_m[0] < SET_UP_M for h in some):
             self.is_inconsistent, self._unplaced, self.mixture.hypotheses = True, self._blank, []
@@ -225,7 +228,7 @@ class Fusion:
         path = twists.inverted(knot.pose) @ odometer.pose_at(time)
         if (apart_s := abs(time - knot.time)) > _AT_THE_SAMPLE_S:
             facts = odometer.up, odometer.wheels, odometer.errors, odometer.variances
-            sway += Motion.of_step(twists.log(path), apart_s, *facts).covariance
+            sway += Displacement.of_step(twists.log(path), apart_s, *facts).covariance
         if len(self._pivots) > _MOST_PIVOTS:
             self._pivots = {part: self._pivots[part] for part in self.state.parts}
         for part, xyz in zip(corners.parts, corners.xyz):

@@ -9,8 +9,8 @@ import numpy as np
 from ..geometry.arrays import Array
 from .faults import KNOCK, LENS_CHANGE, MOVED, SIZES, SLIP, Fault, FaultBank
 from .frames import RigFrame
-from .motion import Motion
-from .smoother import Node
+from .motion import Displacement
+from .smoother import RigKeyframe
 from .state import PART, POSE, CameraPrior, RobotState
 from .update import Update
 from .window import KeyframeWindow
@@ -38,15 +38,14 @@ class Event(NamedTuple):
 
 
 class Suspicion(NamedTuple):
-    """A part that has not fitted in `count` frames in a row, from `since` to `stamp`."""
+    """A part that has not fitted in so many `frames` in a row, up to `stamp`."""
 
-    count: int
-    since: float
+    frames: int
     stamp: float
 
 
 @dataclass(frozen=True, eq=False)
-class Hypothesis:
+class RobotHypothesis:
     """Attributes:
     cost: -2 log of its odds and evidence. `window_cost` is the window's share; NaN if unknown.
     solved, solved_nodes: the vector and the window's length when it was last linearised.
@@ -60,7 +59,8 @@ class Hypothesis:
     tie: while it has a part in dispute, its cost less that of the best that is staked on it.
     slip: until when the last slip may go on, and its covariance.
     events: the latest of each kind and subject.
-    calm_m, troubles: its longest and its present run of fits, and its severe faults since it was proven.
+    calm_m: its longest and its present run of travel with fits and no fault.
+    troubles: its severe faults since it was last proven.
     hinted: whether its pose was given, and no part has fitted since.
     up: the map's vertical, if the base was placed level.
     pending: the excess of cost and the pose's twist, for each fault that frames speak for.
@@ -91,7 +91,7 @@ class Hypothesis:
     pending: tuple[tuple[float, Array], ...] = ()
 
     @classmethod
-    def at(cls, state: RobotState) -> "Hypothesis":
+    def at(cls, state: RobotState) -> "RobotHypothesis":
         return cls(state, KeyframeWindow.at(state), FaultBank.empty(state))
 
     @property
@@ -101,7 +101,7 @@ class Hypothesis:
     @property
     def disputed(self) -> set[int]:
         """The parts that it takes to have moved, with no other part to bear it out yet."""
-        suspects = {part for part, suspicion in self.suspects.items() if suspicion.count > 1}
+        suspects = {part for part, suspicion in self.suspects.items() if suspicion.frames > 1}
         return (suspects - self.staked) | (self.unmapped - self.moved)
 
     def blames_another(self, part: int, now: float) -> bool:
@@ -109,33 +109,33 @@ class Hypothesis:
         event = self.events.get((MOVED, 0))
         return event is not None and event.subject != part and now - event.stamp < _LATELY_S
 
-    def restarted(self, state: RobotState) -> "Hypothesis":
+    def restarted(self, state: RobotState) -> "RobotHypothesis":
         """From a state that its keyframes do not lead to."""
         window, bank = KeyframeWindow.at(state), FaultBank.empty(state)
         changes = {"window_cost": math.nan, "solved_nodes": 1, "pending": ()}
         return replace(self, state=state, window=window, bank=bank, **changes)  # type: ignore[arg-type]
 
-    def with_camera(self, index: int, prior: CameraPrior) -> "Hypothesis":
+    def with_camera(self, index: int, prior: CameraPrior) -> "RobotHypothesis":
         state = self.state.with_camera(index, prior)
         if self.state.cameras[index] is not None:
             return replace(self.restarted(state), cameras=self.cameras - {index})
         window = self.window._replace(prior=self.window.prior.with_camera(index, prior))
         return replace(self, state=state, window=window)
 
-    def slipping(self, motion: Motion, start: float, seconds: float) -> Motion:
+    def slipping(self, motion: Displacement, start: float, seconds: float) -> Displacement:
         """`motion`, with what is left of the last slip."""
         if self.slip is None or start >= self.slip[0]:
             return motion
         return motion.loosened(self.slip[1] * min(seconds, self.slip[0] - start) / SLIP_S)
 
-    def predicted(self, frame: RigFrame) -> "Hypothesis":
+    def predicted(self, frame: RigFrame) -> "RobotHypothesis":
         """At the frame's keyframe, with its parts, and the faults that could begin there."""
         motion = self.slipping(frame.motion, frame.stamp - frame.seconds, frame.seconds)
         sigmas = frame.sigmas
         if self.unmapped:
             sigmas = np.where(np.isin(frame.parts, [*self.unmapped])[:, None], _UNMAPPED, sigmas)
         state, F = self.state.with_parts(frame.parts, sigmas).after(motion)
-        node = Node(motion, None, frame.sway, state.pose, frame.stamp, frame.odometry)
+        node = RigKeyframe(motion, None, frame.sway, state.pose, frame.stamp, frame.odometry)
         prior = self.window.prior.with_parts(frame.parts, sigmas)
         bank = self.bank.after(F, len(state.covariance))
         if new := self._onsets(frame) if frame.parts else []:
@@ -165,7 +165,7 @@ class Hypothesis:
             new += Fault.of_camera(frame.camera, stamp, True)
         return new
 
-    def updated(self, frame: RigFrame, result: Update) -> "Hypothesis":
+    def updated(self, frame: RigFrame, result: Update) -> "RobotHypothesis":
         """Once it is `predicted` to this frame."""
         if result.innovation is None:
             return replace(self, cost=self.cost + result.cost)
@@ -197,7 +197,9 @@ class Hypothesis:
             troubles=self.troubles * (calm_m < PROVEN_M),
         )
 
-    def granting(self, number: int, size: int, now: float, slight: bool = False) -> "Hypothesis":
+    def granting(
+        self, number: int, size: int, now: float, slight: bool = False
+    ) -> "RobotHypothesis":
         """Had the bank's fault of this number happened. What was said of the others is void.
 
         A part whose move was `slight` is still trusted.
@@ -227,7 +229,7 @@ class Hypothesis:
             child = replace(child, window=self.window._replace(prior=prior), unsolved_rad=math.inf)
         return child.noting(Event(fault.kind, fault.subject, now, size))
 
-    def noting(self, event: Event) -> "Hypothesis":
+    def noting(self, event: Event) -> "RobotHypothesis":
         severe = event.size > 0 and event.kind != LENS_CHANGE
         return replace(
             self,
@@ -236,7 +238,7 @@ class Hypothesis:
             calm_m=(self.calm_m[0], 0.0),
         )
 
-    def distrusting(self, part: int, now: float) -> "Hypothesis":
+    def distrusting(self, part: int, now: float) -> "RobotHypothesis":
         """Without what the part did to the state, and ready to find it elsewhere, at no cost."""
         child = self
         for number, fault in enumerate(self.bank.faults):

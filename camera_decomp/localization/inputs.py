@@ -56,7 +56,7 @@ def pose(position: ArrayLike, quaternion_xyzw: ArrayLike, what: str) -> Array:
     length = math.hypot(x, y, z, w)
     if not (math.hypot(a, b, c) < _FARTHEST_M and 0.5 < length < 2):
         raise NonFiniteError(
-            f"{what} holds NaN, a huge number or a quaternion far from unit length: check its source"
+            f"{what} holds NaN, a huge number or no unit quaternion: check its source"
         )
     s = 2 / length**2
     return np.array(

@@ -7,15 +7,15 @@ from numpy.typing import ArrayLike
 
 from ..formats.rig import Rig
 from ..geometry.arrays import Array
-from ..geometry.errors import CameraDecompError, MalformedInputError
 from ..geometry.calibration import Calibration
+from ..geometry.errors import CameraDecompError, MalformedInputError
 from . import inputs, statuses, twists
 from .feeds import CameraFeed
 from .frames import Corners
 from .fusion import Fusion
 from .odometry import LATEST_FRAME_S
 from .priors import camera_rig
-from .results import RobotPose, Status
+from .results import Diagnosis, RobotPose
 from .state import HEAD, POSE
 
 
@@ -94,14 +94,14 @@ class Localizer:
         fusion, odometer = self._fusion, self._fusion.odometer
         if odometer is None or not fusion.is_located:
             reason = statuses.why_no_pose(fusion).message
-            return RobotPose(odometer and odometer.stamp, reason)
+            return RobotPose(odometer.stamp if odometer else None, reason)
         map_from_smooth, covariance = fusion.correction()
         pose = map_from_smooth @ odometer.poses[-1]
         link = pose @ twists.inverted(odometer.raw)
         halves = link[:3, :3], link[:3, 3]
         return RobotPose(odometer.stamp, None, pose[:3, :3], pose[:3, 3], covariance.copy(), halves)
 
-    def statuses(self, now_s: float | None = None) -> dict[str, Status]:
+    def statuses(self, now_s: float | None = None) -> dict[str, Diagnosis]:
         """ "pose", "odometry", "map", and each camera's "camera NAME" and "skew NAME".
 
         `now_s` is on the odometry's clock; by default, its latest stamp.

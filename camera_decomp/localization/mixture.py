@@ -12,9 +12,10 @@ from ..geometry.linear import outer, solve
 from ..geometry.rotations import vector_from_rotation
 from . import twists
 from .branching import WINS, offspring
+from .faults import MOVED
 from .frames import RigFrame
-from .hypothesis import Hypothesis
-from .motion import Motion
+from .hypothesis import RobotHypothesis
+from .motion import Displacement
 from .odometry import Odometer
 from .priors import rig_drift
 from .relocation import flip
@@ -34,7 +35,7 @@ class Mixture:
     """`hypotheses` are in the order of their costs. `skews` are as the best last solved them."""
 
     def __init__(self) -> None:
-        self.hypotheses: list[Hypothesis] = []
+        self.hypotheses: list[RobotHypothesis] = []
         self.skews: dict[int, tuple[float, float]] = {}
         self._frames, self._saved = 0, _MOST_SAVED
 
@@ -60,8 +61,8 @@ class Mixture:
         self._relinearise(odometer)
         return families[0][1].lesson if families else None
 
-    def keep(self, hypotheses: list[Hypothesis]) -> None:
-        kept: list[Hypothesis] = []
+    def keep(self, hypotheses: list[RobotHypothesis]) -> None:
+        kept: list[RobotHypothesis] = []
         for each in sorted(
             _pinned([h for h in hypotheses if math.isfinite(h.cost)]), key=lambda h: h.cost
         ):
@@ -81,7 +82,9 @@ class Mixture:
         if stale or any(each.window.is_full for each in some):
             self.keep([new for h in some for new in self._solved(h, odometer, h is some[0])])
 
-    def _solved(self, old: Hypothesis, odometer: Odometer, best: bool) -> list[Hypothesis]:
+    def _solved(
+        self, old: RobotHypothesis, odometer: Odometer, best: bool
+    ) -> list[RobotHypothesis]:
         count, found = len(old.window.nodes), []
         new = replace(old, solved=old.state.vector, solved_nodes=count, unsolved_rad=0.0)
         solved = old.window.solved(old.state.vector, odometer) if count > 1 else None
@@ -97,10 +100,10 @@ class Mixture:
         if new.window.is_full:
             window = new.window.trimmed(new.state)
             window, parts = window.aged(rig_drift(new.state)), window.prior.parts
-            gone = [
-                k for k, f in enumerate(new.bank.faults) if f.kind != "moved" or f.subject in parts
+            kept = [
+                k for k, f in enumerate(new.bank.faults) if f.kind != MOVED or f.subject in parts
             ]
-            bank = new.bank.only(gone)
+            bank = new.bank.only(kept)
             new = replace(
                 new,
                 state=new.state.only(parts),
@@ -112,8 +115,8 @@ class Mixture:
             )
         return [new, *found]
 
-    def _flipped(self, own: Hypothesis, odometer: Odometer) -> list[Hypothesis]:
-        """While one flat part is all that was seen, its other pose may come back into the running."""
+    def _flipped(self, own: RobotHypothesis, odometer: Odometer) -> list[RobotHypothesis]:
+        """While one flat part is all that was seen, its other pose may come back."""
         window = own.window
         seen = next((node.seen for node in reversed(window.nodes) if node.seen is not None), None)
         if seen is None or window.nodes[0].seen is None:
@@ -129,7 +132,7 @@ class Mixture:
         other = replace(other, window=solved.window, solved_nodes=len(nodes))
         return [replace(other, cost=cost, window_cost=solved.cost, solved=solved.state.vector)]
 
-    def pose_after(self, motion: Motion, start: float, seconds: float) -> tuple[Array, Array]:
+    def pose_after(self, motion: Displacement, start: float, seconds: float) -> tuple[Array, Array]:
         """The best one's map_from_base, and a covariance of position and turn that covers all.
 
         `motion` took `seconds`, from the last keyframe at the time `start`.
@@ -157,7 +160,7 @@ def _rivals(excess: float, gap: Array, widening: Array) -> list[Rival]:
     return [Rival(excess, each) for each in (gap, *reaches)]
 
 
-def _pinned(hypotheses: list[Hypothesis]) -> Iterator[Hypothesis]:
+def _pinned(hypotheses: list[RobotHypothesis]) -> Iterator[RobotHypothesis]:
     """Holds each that disputes a part level with those that explain it, until another decides."""
     lost = min((each.cost for each in hypotheses), default=0.0) + DROPPED
     for each in hypotheses:
@@ -182,7 +185,7 @@ def _with_curvature(covariance: Array) -> Array:
     return widened
 
 
-def _alike(one: Hypothesis, other: Hypothesis) -> bool:
+def _alike(one: RobotHypothesis, other: RobotHypothesis) -> bool:
     """Whether the second adds nothing to the first."""
     a, b, rig = one.state, other.state, one.state.rig_size
     gap = twists.log(twists.inverted(a.pose) @ b.pose)
@@ -192,7 +195,7 @@ def _alike(one: Hypothesis, other: Hypothesis) -> bool:
     return bool(((a.vector[:rig] - b.vector[:rig]) ** 2 <= _ALIKE * variances + 1e-18).all())
 
 
-def _is_stale(each: Hypothesis) -> bool:
+def _is_stale(each: RobotHypothesis) -> bool:
     if each.solved is None or each.unsolved_rad > _STALE_POSE_RAD:
         return len(each.window.nodes) > 1
     if (

@@ -1,6 +1,7 @@
 """The odometry factor: the base's motion from one pose to the next, and its residual."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,7 @@ _LEAST = 1e-9 * np.eye(6)  # square metres and radians: no robot stands so still
 _EYE = np.eye(3)
 
 
-class Motion(NamedTuple):
+class Displacement(NamedTuple):
     """Steps of odometry, summed. Twists are in the frame at the end. May be a stack of motions.
 
     Attributes:
@@ -47,7 +48,7 @@ class Motion(NamedTuple):
     @classmethod
     def of_step(
         cls, twist: Array, seconds: float, up: Array, wheels: bool, errors: Array, variances: Array
-    ) -> "Motion":
+    ) -> "Displacement":
         """A step that is short enough to be an arc, corrected by the `errors` known so far."""
         turn, shift, vertical = twist[:3], twist[3:], outer(up)
         distance = math.sqrt(shift @ shift)
@@ -70,18 +71,23 @@ class Motion(NamedTuple):
         by_errors[:, -1] = -correction
         return cls(twists.exp(twist + correction), by_errors, drifts, travel)
 
-    def then(self, later: "Motion") -> "Motion":
+    @classmethod
+    def stacked(cls, several: Sequence["Displacement"]) -> "Displacement":
+        T, by_errors, drifts, travels_m = zip(*several)
+        return cls(np.array(T), np.array(by_errors), np.array(drifts), sum(travels_m))
+
+    def then(self, later: "Displacement") -> "Displacement":
         if self is STILL or later is STILL:
             return later if self is STILL else self
         A = twists.adjoint(twists.inverted(later.T))
-        return Motion(
+        return Displacement(
             self.T @ later.T,
             A @ self.by_errors + later.by_errors,
             A @ self.drifts @ A.T + later.drifts,
             self.travel_m + later.travel_m,
         )
 
-    def loosened(self, covariance: Array) -> "Motion":
+    def loosened(self, covariance: Array) -> "Displacement":
         drifts = self.drifts.copy()
         drifts[-1] += covariance
         return self._replace(drifts=drifts)
@@ -94,10 +100,10 @@ class Motion(NamedTuple):
         return self.drifts.sum(axis=-3) + _LEAST
 
 
-STILL = Motion(np.eye(4), np.zeros((6, ERRORS + 1)), np.zeros((SOURCES + 1, 6, 6)))
+STILL = Displacement(np.eye(4), np.zeros((6, ERRORS + 1)), np.zeros((SOURCES + 1, 6, 6)))
 
 
-def linearise_motions(motions: Motion, poses: Array, errors: Array) -> Array:
+def linearise_motions(motions: Displacement, poses: Array, errors: Array) -> Array:
     """For a stack of K motions between K + 1 poses: (K, 6, 6 + 6 + ERRORS + 1).
 
     The columns are the derivatives by the earlier pose's twist, by the later one's and by the

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from . import twists
-from .motion import DRIFT_SIGMAS, ERRORS, STILL, Motion, loose
+from .motion import DRIFT_SIGMAS, ERRORS, STILL, Displacement, loose
 
 CLOCK_BACK_S = 1.0  # a stamp that is older by less than this is only late
 LATEST_FRAME_S = 2.0  # a frame that is further than this from the odometry is on another clock
@@ -35,7 +35,7 @@ class Knot(NamedTuple):
 
     time: float
     pose: Array
-    motion: Motion
+    motion: Displacement
 
 
 class Odometer:
@@ -145,7 +145,9 @@ class Odometer:
         if time <= last.time:
             return last
         twist, seconds = twists.log(twists.inverted(last.pose) @ pose), time - last.time
-        step = Motion.of_step(twist, seconds, self.up, self.wheels, self.errors, self.variances)
+        step = Displacement.of_step(
+            twist, seconds, self.up, self.wheels, self.errors, self.variances
+        )
         for when, doubt in self._jumps:
             if last.time < when <= time:
                 step = step.loosened(doubt)

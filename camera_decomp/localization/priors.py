@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ..estimation import lenses
-from ..formats.rig import RIG_TERMS, CameraRig
+from ..formats.rig import CameraRig, Rig
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.lens import Lens
@@ -25,7 +25,6 @@ from .state import (
     terms_of,
 )
 
-assert RIG_TERMS == CAMERA
 ODOMETRY_SIGMAS = np.array([0.025, 0.025, 0.006])  # of the scales, and of the curve in rad/m
 _ODOMETRY_CHANGE = 0.15  # the share of those by which a load or a floor changes them
 # Sigmas of the readout, the mount's turn and shift, the offset and the spread: of a camera that
@@ -33,6 +32,7 @@ _ODOMETRY_CHANGE = 0.15  # the share of those by which a load or a floor changes
 _NEW = 0.025, math.radians(2.0), 0.02, 0.06, 0.25
 _AGED = 0.001, math.radians(0.1), 0.001, 0.003, 0.05
 _DRIFT_SHARE = 0.1  # of a day's change, for each window of keyframes
+_SKEW_A_WINDOW = math.radians(0.1)  # so that pooled delta follows a fault that comes or goes
 _OTHER_TURN_RAD, _OTHER_SHIFT_M = math.radians(15.0), 0.15  # no mount is so far from its URDF
 
 
@@ -104,10 +104,10 @@ def camera_rig(state: RobotState, camera: int, image_size: tuple[int, int] | Non
     )
 
 
-def odometry_sigmas(learned: Array | None) -> Array:
-    if learned is None:
+def odometry_sigmas(rig: Rig | None) -> Array:
+    if rig is None or rig.odometry_sigmas is None:
         return ODOMETRY_SIGMAS
-    return np.hypot(learned, _ODOMETRY_CHANGE * ODOMETRY_SIGMAS)
+    return np.hypot(rig.odometry_sigmas, _ODOMETRY_CHANGE * ODOMETRY_SIGMAS)
 
 
 def rig_drift(state: RobotState) -> Array:
@@ -117,5 +117,6 @@ def rig_drift(state: RobotState) -> Array:
     for camera, model in enumerate(state.cameras):
         if model is not None:
             aged = _covariance(_DRIFT_SHARE * lenses.stray(model.lens), _AGED)
+            aged[SKEW, SKEW] = (_SKEW_A_WINDOW / _DRIFT_SHARE) ** 2
             drift[terms_of(camera), terms_of(camera)] = aged
     return _DRIFT_SHARE**2 * drift

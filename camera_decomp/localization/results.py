@@ -30,7 +30,7 @@ class RobotPose:
         return None if self.R is None else quaternion_xyzw(self.R)
 
 
-class Status(NamedTuple):
+class Diagnosis(NamedTuple):
     """`values` are the figures behind the verdict, with their units in their names."""
 
     verdict: Verdict

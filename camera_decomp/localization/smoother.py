@@ -17,7 +17,7 @@ from ..geometry.arrays import Array
 from ..geometry.linear import inverse_within
 from . import twists
 from .corners import Quads, linearise_quads
-from .motion import ERRORS, Motion, linearise_motions
+from .motion import ERRORS, Displacement, linearise_motions
 from .state import HEAD, POSE, SKEW, RobotState, terms_of
 
 _MOST_STEPS = 8
@@ -26,7 +26,7 @@ _SKEW_SIGMA = 0.1  # radians; any real skew is far less
 _DAMPING = 1e-3  # the odometry makes the diagonal large, so that little of it is needed
 
 
-class Node(NamedTuple):
+class RigKeyframe(NamedTuple):
     """A keyframe in the chain.
 
     Attributes:
@@ -36,7 +36,7 @@ class Node(NamedTuple):
         stamp, odometry: the frame's stamp on the odometer's clock, and the odometer's pose here.
     """
 
-    motion: Motion
+    motion: Displacement
     seen: Quads | None
     sway: Array
     pose: Array
@@ -60,13 +60,28 @@ class _Normal(NamedTuple):
 
 
 class Smoother(LevenbergMarquardt[tuple[Array, Array], _Normal]):
-    """`prior` is of the first node, and has every part that is seen. There are two nodes or more."""
+    """`prior` is of the first node, and has every part that is seen. It needs two nodes.
 
-    def __init__(self, prior: RobotState, nodes: Sequence[Node], vector: Array) -> None:
+    Skew is held at zero, unless `skew_free`. A prior from a solution with it free still knows how
+    the other unknowns would follow it, so that pooled delta goes on from window to window.
+    """
+
+    def __init__(
+        self,
+        prior: RobotState,
+        nodes: Sequence[RigKeyframe],
+        vector: Array,
+        skew_free: bool = False,
+    ) -> None:
         super().__init__((np.array([n.pose for n in nodes]), vector), _MOST_STEPS, _LEAST_GAIN)
-        self._prior, free = prior, prior.covariance.diagonal() > 0
-        self._information, self._free = inverse_within(prior.covariance, free), free[POSE:]
-        self._motions = Motion(*map(np.array, zip(*(node.motion for node in nodes[1:]))))
+        self._prior, covariance = prior, prior.covariance.copy()
+        skews = [terms_of(k, POSE).start + SKEW for k, model in enumerate(prior.cameras) if model]
+        covariance[skews, skews] += _SKEW_SIGMA**2 * (covariance[skews, skews] == 0)
+        free = covariance.diagonal() > 0
+        self._information = inverse_within(covariance, free)
+        free[skews] = skew_free
+        self._free = free[POSE:]
+        self._motions = Displacement.stacked([node.motion for node in nodes[1:]])
         self._whiteners = np.linalg.inv(np.linalg.cholesky(self._motions.covariance))
         self._sways = np.array([node.sway for node in nodes])
         seen = [(number, node.seen) for number, node in enumerate(nodes) if node.seen is not None]
@@ -86,8 +101,10 @@ class Smoother(LevenbergMarquardt[tuple[Array, Array], _Normal]):
         poses, vector = state
         count, size = len(poses), len(vector)
         shape, cost = (POSE * count + size, POSE + size + 1), 0.0
-        table = np.zeros(shape) if self._seen is None else None
-        if self._seen is not None:
+        table: Array
+        if self._seen is None:
+            table = np.zeros(shape)
+        else:
             seen, owners = self._seen, self._owners
             rows, in_front = linearise_quads(
                 seen, self._prior, self._columns, poses[owners], vector
@@ -95,7 +112,6 @@ class Smoother(LevenbergMarquardt[tuple[Array, Array], _Normal]):
             cost = float((rows[:, :, -1] ** 2).sum()) if in_front.all() else math.inf
             products = rows[:, :, :-1].swapaxes(1, 2) @ rows * in_front[:, None, None]
             table = np.bincount(self._places, products.ravel(), math.prod(shape)).reshape(shape)
-        assert table is not None
         by_pose, corner = table[:-size].reshape(count, POSE, -1), table[-size:, POSE:]
         absorbed, volume = self._eliminate_sways(by_pose, corner)
         below = np.zeros((count, POSE, POSE))
@@ -192,7 +208,7 @@ class Smoother(LevenbergMarquardt[tuple[Array, Array], _Normal]):
         for camera in set() if self._seen is None else set(self._seen.cameras.tolist()):
             place = terms_of(camera).start + SKEW
             left = self._schur[place] - self._schur[place, :-1] @ self._covariance @ self._schur
-            information = max(left[place], 0.0) + _SKEW_SIGMA**-2
+            information = max(left[place], _SKEW_SIGMA**-2)
             tangent = self.trial[1][place] + left[-1] / information
             found[camera] = math.atan(tangent), information**-0.5
         return found

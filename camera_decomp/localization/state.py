@@ -13,7 +13,7 @@ from ..geometry.arrays import Array
 from ..geometry.lens import Lens
 from ..geometry.rotations import rotation_from_vector
 from . import twists
-from .motion import ERRORS, Motion
+from .motion import ERRORS, Displacement
 
 POSE = PART = 6
 HEAD = POSE + ERRORS  # all that a motion depends on
@@ -80,13 +80,13 @@ class RobotState:
         """Where a part's terms start in the vector."""
         return self.rig_size + PART * self.parts.index(part)
 
-    def pose_after(self, motion: Motion) -> tuple[Array, Array, Array]:
+    def pose_after(self, motion: Displacement) -> tuple[Array, Array, Array]:
         """The pose, its covariance, and its derivatives (POSE, HEAD)."""
         T = motion.corrected(self.vector[:ERRORS])
         F = np.concatenate([twists.adjoint(twists.inverted(T)), motion.by_errors[:, :-1]], axis=1)
         return self.pose @ T, F @ self.covariance[:HEAD, :HEAD] @ F.T + motion.covariance, F
 
-    def after(self, motion: Motion) -> tuple["RobotState", Array]:
+    def after(self, motion: Displacement) -> tuple["RobotState", Array]:
         """Also gives the pose's derivatives."""
         pose, own, F = self.pose_after(motion)
         covariance = self.covariance.copy()

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from ..geometry.rotations import vector_from_rotation
-from ..tracking.health import Level, SkewLimits, Verdict
+from ..tracking.health import Delta, Level, SkewLimits, Verdict
 from .faults import KNOCK, LENS_CHANGE, SLIP
 from .feeds import MOUNT_SETTLES_S, CameraFeed
 from .fusion import Fusion
 from .hypothesis import CARRIED, Event
 from .motion import ERRORS
-from .results import Status
+from .results import Diagnosis
 from .state import OFFSET, READOUT, TURN
 
 _SILENT_S = 2.0  # of an input, before it is missed
@@ -32,7 +32,7 @@ _UPSETS = {
 
 def report(
     fusion: Fusion, names: list[str], part_names: Sequence[str], now_s: float | None
-) -> dict[str, Status]:
+) -> dict[str, Diagnosis]:
     odometer = fusion.odometer
     if now_s is None:
         now_s = odometer.stamp if odometer else max(feed.heard for feed in fusion.feeds)
@@ -44,7 +44,7 @@ def report(
     for number, name in enumerate(names):
         values = _camera_values(fusion, number)
         verdict = _camera_input(fusion, number, now_s) or _camera_model(fusion, number, values)
-        found[f"camera {name}"] = Status(verdict, values)
+        found[f"camera {name}"] = Diagnosis(verdict, values)
         found[f"skew {name}"] = _skew(fusion, number, now_s)
     return found
 
@@ -55,7 +55,8 @@ def why_no_pose(fusion: Fusion) -> Verdict:
     if fusion.body_frame is not None:
         message = (
             "the tags lie on their side, as if a camera's frame were not the optical one: give "
-            "the frame with z forward and y down; if the map's z is not up, drive 2 m with a tag in view"
+            "the frame with z forward and y down; if the map's z is not up, drive 2 m while a tag "
+            "is in view"
         )
         return Verdict(Level.ERROR, message, "frame_not_optical")
     if fusion.is_inconsistent:
@@ -82,9 +83,9 @@ def _recent(fusion: Fusion, kind: str, subject: int, seconds: float) -> Event | 
     )
 
 
-def _pose(fusion: Fusion, part_names: Sequence[str]) -> Status:
+def _pose(fusion: Fusion, part_names: Sequence[str]) -> Diagnosis:
     if fusion.odometer is None or not fusion.is_located:
-        return Status(why_no_pose(fusion), {})
+        return Diagnosis(why_no_pose(fusion), {})
     some, covariance = fusion.mixture.hypotheses, fusion.correction()[1]
     sigma = math.sqrt(covariance[0, 0] + covariance[1, 1])
     blind_s = max(fusion.odometer.now - max(fusion.fitted_at, fusion.hinted_at), 0.0)
@@ -100,7 +101,7 @@ def _pose(fusion: Fusion, part_names: Sequence[str]) -> Status:
             f"{_named(disputed, part_names)} disagrees with the odometry, and the covariance "
             "covers both: drive to another tag"
         )
-        return Status(Verdict(Level.WARN, message, "disputed"), values)
+        return Diagnosis(Verdict(Level.WARN, message, "disputed"), values)
     if _recent(fusion, CARRIED, 0, _TOLD_S):
         verdict = Verdict(Level.WARN, f"the robot was moved, and is {within} again", "carried")
     elif blind_s > _BLIND_S:
@@ -110,12 +111,12 @@ def _pose(fusion: Fusion, part_names: Sequence[str]) -> Status:
         verdict = Verdict(Level.WARN, f"only {within}: drive on, past another tag", "loose")
     else:
         verdict = Verdict(Level.OK, within, "located")
-    return Status(verdict, values)
+    return Diagnosis(verdict, values)
 
 
-def _odometry(fusion: Fusion, now_s: float) -> Status:
+def _odometry(fusion: Fusion, now_s: float) -> Diagnosis:
     if (odometer := fusion.odometer) is None:
-        return Status(why_no_pose(fusion), {})
+        return Diagnosis(why_no_pose(fusion), {})
     distance, turn, curve = fusion.state.vector[:ERRORS].tolist()
     values = {
         "kind": "wheels" if odometer.wheels else "six degrees of freedom",
@@ -131,23 +132,23 @@ def _odometry(fusion: Fusion, now_s: float) -> Status:
         verdict = Verdict(
             Level.WARN, f"the odometry {_UPSETS[odometer.upset[1]]}", odometer.upset[1]
         )
-    elif (slip := _recent(fusion, SLIP, 0, _TOLD_S)) and slip.size:
+    elif _recent(fusion, SLIP, 0, _TOLD_S):
         verdict = Verdict(Level.WARN, "the odometry slipped, and the tags corrected it", "slipped")
     else:
         message = f"{values['kind']}; distances are corrected by {distance:+.1%}"
         verdict = Verdict(Level.OK, message, "wheels" if odometer.wheels else "free")
-    return Status(verdict, values)
+    return Diagnosis(verdict, values)
 
 
-def _map(fusion: Fusion, part_names: Sequence[str]) -> Status:
+def _map(fusion: Fusion, part_names: Sequence[str]) -> Diagnosis:
     moved = _named(sorted(fusion.moved), part_names)
     if not moved or not fusion.is_located:
-        return Status(Verdict(Level.OK, "no tag is known to have moved", "as_mapped"), {})
+        return Diagnosis(Verdict(Level.OK, "no tag is known to have moved", "as_mapped"), {})
     message = (
         f"not where the map has it, and no longer trusted: {moved}: put it back or correct the "
         "map, then restart"
     )
-    return Status(Verdict(Level.WARN, message, "tag_moved"), {"moved": moved})
+    return Diagnosis(Verdict(Level.WARN, message, "tag_moved"), {"moved": moved})
 
 
 def _camera_values(fusion: Fusion, number: int) -> dict[str, Any]:
@@ -234,7 +235,7 @@ def _camera_model(fusion: Fusion, number: int, values: dict[str, Any]) -> Verdic
     return Verdict(Level.OK, message, "calibrated" if feed.lens else "learned")
 
 
-def _skew(fusion: Fusion, number: int, now_s: float) -> Status:
+def _skew(fusion: Fusion, number: int, now_s: float) -> Diagnosis:
     """By the sharper of a recent view's own delta and the pooled one."""
     view, found = fusion.feeds[number].skew, {}
     if view is not None and now_s - view[0] < _VIEW_LASTS_S:
@@ -246,5 +247,7 @@ def _skew(fusion: Fusion, number: int, now_s: float) -> Status:
         for name, pair in found.items()
         for suffix, angle in zip(("", "_sigma"), pair)
     }
-    delta, sigma = min(found.values(), key=lambda pair: pair[1], default=(None, None))
-    return Status(SkewLimits().verdict(delta, sigma), values)
+    if not found:
+        return Diagnosis(SkewLimits().verdict(None, None), values)
+    sharper = min(found, key=lambda name: found[name][1])
+    return Diagnosis(SkewLimits().follow(Delta(*found[sharper], sharper == "delta_pooled")), values)

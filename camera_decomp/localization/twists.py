@@ -12,13 +12,14 @@ from ..geometry.arrays import Array
 from ..geometry.rotations import (
     cross_matrices,
     cross_matrix,
-    rotation_from_vector,
+    quaternion_xyzw,
     rotations_from_vectors,
-    vector_from_rotation,
 )
 
 _AFTER, _BEFORE = np.array([1, 2, 0]), np.array([2, 0, 1])
 _IDENTITY = np.eye(4)
+_SMALL_RAD = 1e-5  # below this, the series' coefficients no longer change
+Triple = tuple[float, float, float]
 
 
 def rigid(R: Array, t: Array) -> Array:
@@ -28,8 +29,9 @@ def rigid(R: Array, t: Array) -> Array:
 
 
 def inverted(T: Array) -> Array:
-    R = T[:3, :3].T
-    return rigid(R, -(R @ T[:3, 3]))
+    (a, b, c, x), (d, e, f, y), (g, h, i, z), last = T.tolist()
+    first, second = (a, d, g, -a * x - d * y - g * z), (b, e, h, -b * x - e * y - h * z)
+    return np.array((*first, *second, c, f, i, -c * x - f * y - i * z, *last)).reshape(4, 4)
 
 
 def cross(a: Array, b: Array) -> Array:
@@ -37,20 +39,36 @@ def cross(a: Array, b: Array) -> Array:
     return a.take(_AFTER, -1) * b.take(_BEFORE, -1) - a.take(_BEFORE, -1) * b.take(_AFTER, -1)
 
 
+def _curved(turn: Triple, shift: Triple, once: float, twice: float) -> Triple:
+    """shift + once (turn x shift) + twice (turn x (turn x shift))."""
+    (a, b, c), (x, y, z) = turn, shift
+    u, v, w = b * z - c * y, c * x - a * z, a * y - b * x
+    return (
+        x + once * u + twice * (b * w - c * v),
+        y + once * v + twice * (c * u - a * w),
+        z + once * w + twice * (a * v - b * u),
+    )
+
+
 def exp(twist: Array) -> Array:
-    turn, shift = twist[:3], twist[3:]
-    angle, W = math.sqrt(turn @ turn) + 1e-6, cross_matrix(turn)
-    once = W @ shift
-    first, second = 2 * (math.sin(angle / 2) / angle) ** 2, (angle - math.sin(angle)) / angle**3
-    return rigid(rotation_from_vector(turn), shift + first * once + second * (W @ once))
+    """This and `log` run on every odometry sample, so they are in plain numbers."""
+    a, b, c, x, y, z = twist.tolist()
+    angle = max(math.hypot(a, b, c), _SMALL_RAD)
+    s, k = math.sin(angle) / angle, 2 * (math.sin(angle / 2) / angle) ** 2
+    x, y, z = _curved((a, b, c), (x, y, z), k, (1 - s) / angle**2)
+    first = 1 - k * (b * b + c * c), k * a * b - s * c, k * a * c + s * b, x
+    second = k * a * b + s * c, 1 - k * (a * a + c * c), k * b * c - s * a, y
+    third = k * a * c - s * b, k * b * c + s * a, 1 - k * (a * a + b * b), z
+    return np.array((*first, *second, *third, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
 def log(T: Array) -> Array:
-    turn, t = vector_from_rotation(T[:3, :3]), T[:3, 3]
-    angle, W = math.sqrt(turn @ turn) + 1e-4, cross_matrix(turn)
-    once = W @ t
-    second = (1 - angle / 2 / math.tan(angle / 2)) / angle**2
-    return np.concatenate([turn, t - once / 2 + second * (W @ once)])
+    x, y, z, w = quaternion_xyzw(T[:3, :3])
+    half_sine = math.hypot(x, y, z)
+    angle = 2 * math.atan2(half_sine, w)
+    gain, angle = angle / half_sine if half_sine else 0.0, max(angle, _SMALL_RAD)
+    turn, twice = (x * gain, y * gain, z * gain), (1 - angle / 2 / math.tan(angle / 2)) / angle**2
+    return np.array((*turn, *_curved(turn, (T.item(3), T.item(7), T.item(11)), -0.5, twice)))
 
 
 def adjoint(T: Array) -> Array:

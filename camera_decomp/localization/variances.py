@@ -72,7 +72,7 @@ class NoiseLevels:
         return self.shake(floor) + between + self.variances[SOURCES + 2 + 3 * camera] * outer(rate)
 
     def learn(self, innovation: Innovation, frame: RigFrame) -> None:
-        """A misfit counts as if it lay at the gate, so that noise can grow but a fault does little."""
+        """A misfit counts as if it lay at the gate, so that a fault teaches little."""
         own, motion, rate = SOURCES + 2 + 3 * frame.camera, frame.motion, frame.seen.rates[0]
         which = np.array([*range(SOURCES + 2), own, own + 1, own + 2])
         weights, by_pose = innovation.weights, innovation.H[:, :POSE]

@@ -9,7 +9,7 @@ from ..geometry.arrays import Array
 from . import twists
 from .motion import ERRORS, STILL
 from .odometry import Odometer
-from .smoother import Node, Smoother
+from .smoother import RigKeyframe, Smoother
 from .state import CAMERA, OFFSET, POSE, RobotState
 
 MOST_NODES, MOST_PARTS = 240, 36  # these bound the work for a frame, and the memory
@@ -32,24 +32,24 @@ class KeyframeWindow(NamedTuple):
     """`prior` is of the first node, from all that went before it, and has every part seen."""
 
     prior: RobotState
-    nodes: tuple[Node, ...]
+    nodes: tuple[RigKeyframe, ...]
 
     @classmethod
     def at(cls, state: RobotState) -> "KeyframeWindow":
-        return cls(state, (Node(STILL, None, _NO_SWAY, state.pose, -math.inf, state.pose),))
+        return cls(state, (RigKeyframe(STILL, None, _NO_SWAY, state.pose, -math.inf, state.pose),))
 
     @property
     def is_full(self) -> bool:
         return len(self.nodes) > MOST_NODES or len(self.prior.parts) > MOST_PARTS
 
-    def reopened(self, node: Node) -> "KeyframeWindow":
+    def reopened(self, node: RigKeyframe) -> "KeyframeWindow":
         """A new window's first node becomes the keyframe `node`, for its frame to be added."""
         return self._replace(nodes=(node._replace(motion=STILL, seen=None, pose=self.prior.pose),))
 
     def without(self, part: int, before: float) -> "KeyframeWindow":
         """Without the part's quads in the frames before this stamp."""
 
-        def cleared(node: Node) -> Node:
+        def cleared(node: RigKeyframe) -> RigKeyframe:
             if node.seen is None or node.stamp >= before or part not in node.seen.parts:
                 return node
             kept = node.seen.parts != part
@@ -94,7 +94,7 @@ class KeyframeWindow(NamedTuple):
                 break
             first -= 1
         try:
-            smoother = Smoother(self.prior, nodes[: first + 1], state.vector)
+            smoother = Smoother(self.prior, nodes[: first + 1], state.vector, skew_free=True)
             smoother.step()
             prior = smoother.posterior()
         except np.linalg.LinAlgError:
@@ -108,7 +108,7 @@ class KeyframeWindow(NamedTuple):
         return self._replace(prior=self.prior.widened(slice(POSE, POSE + len(drift)), drift))
 
 
-def _retimed(node: Node, vector: Array, odometer: Odometer) -> Node:
+def _retimed(node: RigKeyframe, vector: Array, odometer: Odometer) -> RigKeyframe:
     if (seen := node.seen) is None:
         return node
     offset = vector.item(ERRORS + CAMERA * seen.cameras.item(0) + OFFSET)

@@ -11,7 +11,7 @@ from ..geometry.calibration import Calibration
 from ..geometry.errors import CameraDecompError, MalformedInputError
 from ..geometry.rotations import quaternion_xyzw
 from ..localization.localizer import Localizer
-from ..localization.results import Status
+from ..localization.results import Diagnosis
 from ..tracking.health import Level, Verdict
 from ..vision.target import Target
 from .clouds import Correspondences
@@ -151,13 +151,13 @@ class RobotPipeline:
         covariance = np.reshape(message.pose.covariance, (6, 6))
         self.localizer.set_initial_pose(*_halves(pose), covariance)
 
-    def statuses(self, now_s: float | None = None) -> dict[str, Status]:
+    def statuses(self, now_s: float | None = None) -> dict[str, Diagnosis]:
         """The Localizer's, but for the faults that keep messages from reaching it."""
         statuses = dict(self.localizer.statuses(now_s))
         faults = {f"camera {name}": camera.fault for name, camera in self._cameras.items()}
         for name, fault in {**faults, "odometry": self._odometry_fault()}.items():
             if fault is not None:
-                statuses[name] = Status(fault, statuses[name].values)
+                statuses[name] = Diagnosis(fault, statuses[name].values)
         return statuses
 
     def _odometry(self, stamp: int) -> Array:

@@ -186,7 +186,7 @@ class Drive:
         return top + share * (bottom - top), float(np.abs(bottom - top).max() / camera.readout_s)
 
     def events(self, epoch_s: float = 0.0) -> Iterator[tuple[Any, ...]]:
-        """In the order of arrival: ("odometry", stamp, position, xyzw), (camera, stamp, *corners)."""
+        """As they arrive: ("odometry", stamp, position, xyzw), (camera, stamp, *corners)."""
         due = {name: 0.02 * (number + 1) for number, name in enumerate(self.cameras)}
         for time_s in self._times[self._times < self.duration_s].tolist():
             R, position = self.odometry(time_s)
