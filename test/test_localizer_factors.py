@@ -14,7 +14,7 @@ from camera_decomp.localization.corners import linearise_quads
 from camera_decomp.localization.faults import Fault, FaultBank
 from camera_decomp.localization.motion import Displacement, linearise_motions
 from camera_decomp.localization.smoother import Smoother
-from camera_decomp.localization.state import POSE, READOUT, SKEW, terms_of
+from camera_decomp.localization.state import POSE, READOUT, SKEW, TURN, terms_of
 from camera_decomp.localization.update import update
 from camera_decomp.sim.robot import Drive
 
@@ -48,7 +48,7 @@ def test_the_rig_factors_derivatives(best):
 
     def rows(step):
         vector = state.vector.copy()
-        vector[columns[0, READOUT]] = 0.0  # the derivatives leave out the turn during a readout
+        vector[columns[0, READOUT : TURN.stop]] = 0.0  # the derivatives are exact for small turns
         vector[columns[0]] += step[POSE:]
         pose = node.pose @ twists.exp(step[:POSE])
         return linearise_quads(seen, state, columns, pose[None], vector)[0][0]
@@ -57,7 +57,7 @@ def test_the_rig_factors_derivatives(best):
     numeric = -differences(lambda step: rows(step)[:, -1], size)
     scales = np.abs(numeric).max(axis=0)
     assert abs(seen.rates[0, 2]) > 0.3
-    assert_allclose(rows(np.zeros(size))[:, :-1] / scales, numeric / scales, atol=0.02)
+    assert_allclose(rows(np.zeros(size))[:, :-1] / scales, numeric / scales, atol=0.01)
 
 
 def test_the_odometry_factors_derivatives(best):

@@ -22,7 +22,7 @@ from .state import POSE
 from .update import Innovation, Update, update
 
 TIE = 2.0  # the cost between tied hypotheses; each then lies at two sigmas of the other
-_TWO_FAULTS = 7.0  # the same for one that needs a second fault; it lies at three sigmas
+_TWO_FAULTS = 10.0  # the same for one that needs a second fault: that fault's odds
 WINS = 6.0  # a fault that lowers the cost by this becomes a hypothesis
 _CARRIED_COST = cost_of_odds(1e-3)
 _MAYBE_MISREAD = 8.0  # the excess of a robot that was carried, on one frame's word
@@ -117,7 +117,8 @@ def _after_misfit(
         plain = replace(
             _found_again(before, frame, parts[0]), cost=plain.cost + again * _TWO_FAULTS
         )
-    if count > 1 and result.used.any():  # another tag has just borne it out
+    borne_out = any(used and p not in before.unmapped for p, used in zip(frame.parts, result.used))
+    if count > 1 and borne_out:
         return [plain], 1
     return _tied(plain, children, frame, count > 1, again), int(count > 1)
 
@@ -132,10 +133,10 @@ def _found_again(before: RobotHypothesis, frame: RigFrame, part: int) -> RobotHy
 
 
 def _retried(parent: RobotHypothesis, frame: RigFrame, parts: list[int]) -> list[RobotHypothesis]:
-    before = replace(parent, ignored=parent.ignored - {*parts}, unmapped=parent.unmapped - {*parts})
-    row = frame.parts.index(parts[0])
-    before = before.predicted(frame)
-    before = replace(before, state=before.state.as_mapped(parts[0], frame.sigmas[row]))
+    before, row = (
+        parent.predicted(frame).trusting(frame, frozenset(parts)),
+        frame.parts.index(parts[0]),
+    )
     return _relocated(before, frame, row, parts)
 
 
@@ -187,6 +188,7 @@ def _explanations(
         fault, slack = faults[number], _NONLINEAR if faults[number].kind == SLIP else 2 * DROPPED
         slight = fault.is_slight(scores.steps[number])
         in_dispute = fault.kind == MOVED and fault.subject in frame.parts and not slight
+        in_dispute |= fault.kind != SLIP and bool(before.unmapped - before.moved)
         if in_dispute or costs[number] > min(costs.min(), result.cost) + slack:
             continue
         child = before.granting(number, int(scores.sizes[number]), frame.stamp, slight)
@@ -201,7 +203,11 @@ def _explanations(
 def _relocated(
     before: RobotHypothesis, frame: RigFrame, row: int, parts: list[int]
 ) -> list[RobotHypothesis]:
-    children = placed(before, frame, row, before.state.pose[:3, :3] @ frame.up)
+    """The parts in view that it had blamed may have been right all along."""
+    up, blamed = before.state.pose[:3, :3] @ frame.up, before.unmapped.intersection(frame.parts)
+    children = placed(before, frame, row, up)
+    if blamed - {frame.parts[row]}:
+        children += placed(before.trusting(frame, blamed), frame, row, up)
     if before.hinted:  # it may be tilted by mistake
         children = children or placed(before, frame, row, UP) or placed(before, frame, row, None)
     event, staked = Event(CARRIED, 0, frame.stamp, 1), frozenset(parts)

@@ -27,6 +27,7 @@ from .variances import NoiseLevels
 _MOST_TROUBLES = (
     3  # severe faults in a row on a new robot, after which it is the setup that is at fault
 )
+_MOST_MOVED = 0.15  # the share of the parts in the window that may be believed to have moved
 _LEVEL_FIRST = 2  # frames that may fail to place the base level, before the map is taken as tilted
 _AT_THE_SAMPLE_S = 0.015  # the odometry's drift over less is of no account
 _ROW_S = 0.008  # a typical row is exposed this long before or after the middle one
@@ -40,6 +41,7 @@ class Fusion:
     """Attributes:
     body_frame: the camera whose mount looks like its body frame's, while that is not disproved.
     is_inconsistent: whether the tags have contradicted the odometry from the start.
+    fresh_starts: how often it has dropped what it had learned, for blaming too many tags.
     fitted_at, hinted_at: when a tag last fitted, and a pose was given, on the odometer's clock.
     """
 
@@ -47,7 +49,7 @@ class Fusion:
         self.feeds, self.mixture, self.noise = feeds, Mixture(), NoiseLevels(len(feeds))
         self.odometer: Odometer | None = None
         self.body_frame: int | None = None
-        self.is_inconsistent = False
+        self.is_inconsistent, self.fresh_starts = False, 0
         self.fitted_at = self.hinted_at = -math.inf
         errors = rig.odometry if rig else np.zeros(ERRORS)
         blank = RobotState.blank(len(feeds), errors, odometry_sigmas(rig))
@@ -184,13 +186,20 @@ class Fusion:
             feed.skew = shot.stamp, *skew
 
     def _judge_set_up(self) -> None:
-        """A robot that is set up wrongly starts afresh, and gives no pose until it is proven."""
-        some = self.mixture.hypotheses
-        if any(h.troubles >= _MOST_TROUBLES and h.calm_m[0] < SET_UP_M for h in some):
-            self.is_inconsistent, self._unplaced, self.mixture.hypotheses = True, self._blank, []
+        """Faults that pile up are no faults: it is the rig that is wrong, or was learned wrongly.
+
+        Either way it starts afresh. A rig that never worked gives no pose until it is proven.
+        """
+        some, best = self.mixture.hypotheses, self.best
+        blamed, parts = len(best.moved.intersection(best.state.parts)), len(best.state.parts)
+        never = any(h.troubles >= _MOST_TROUBLES and h.calm_m[0] < SET_UP_M for h in some)
+        if never or blamed >= max(2, _MOST_MOVED * parts) + self.fresh_starts:
+            self.is_inconsistent |= never
+            self.fresh_starts += not never  # or tags that have really moved would never be named
+            self._unplaced, self.mixture.hypotheses = self._blank, []
             for feed in self.feeds:
                 feed.changed = True
-        elif self.best.calm_m[1] > PROVEN_M:
+        elif best.calm_m[1] > PROVEN_M:
             self.is_inconsistent, self.body_frame = False, None
 
     def _start(self, frame: RigFrame) -> bool:

@@ -23,7 +23,8 @@ _CAMERA_ONSET_S = 30.0  # a wrong mount or offset may take this long to show
 # Runs of travel with a tag in view and no fault: one after which the mounts and the odometry
 # agree, and one after which a fault is no longer put down to the way that the robot was set up.
 PROVEN_M, SET_UP_M = 1.5, 6.0
-_LATELY_S = 20.0
+_LATELY_S = 20.0  # two parts that are blamed within this time are one story
+_PASS_S = 5.0  # a part that was out of view for longer is on a new pass
 _UNMAPPED = np.array([1.0, 0.3])  # the sigmas of a moved part's position and angle
 _KEPT = {(SLIP, True): 2, (SLIP, False): 3, (MOVED, True): 8}  # onsets of a kind; else one
 
@@ -130,6 +131,9 @@ class RobotHypothesis:
 
     def predicted(self, frame: RigFrame) -> "RobotHypothesis":
         """At the frame's keyframe, with its parts, and the faults that could begin there."""
+        for part in self.unmapped.intersection(frame.parts, self.fitted):
+            if frame.stamp - self.fitted[part] > _PASS_S:  # it may have been moved again, or back
+                return self.forgetting(part, _UNMAPPED).predicted(frame)
         motion = self.slipping(frame.motion, frame.stamp - frame.seconds, frame.seconds)
         sigmas = frame.sigmas
         if self.unmapped:
@@ -244,20 +248,35 @@ class RobotHypothesis:
         for number, fault in enumerate(self.bank.faults):
             if fault[:2] == (MOVED, part):
                 child = self.granting(number, SIZES - 1, now)
-        window = child.window.without(part, math.inf)
         return replace(
-            child.restarted(child.state.as_mapped(part, _UNMAPPED)),
-            window=window._replace(prior=window.prior.as_mapped(part, _UNMAPPED)),
+            child.forgetting(part, _UNMAPPED),
             cost=self.cost,
             unsolved_rad=math.inf,
             events=self.events | {(MOVED, 0): Event(MOVED, part, now, SIZES - 1)},
             troubles=self.troubles + 1,
             calm_m=(self.calm_m[0], 0.0),
-            fitted={other: stamp for other, stamp in self.fitted.items() if other != part},
             suspects={other: s for other, s in self.suspects.items() if other != part},
             unmapped=self.unmapped | {part},
             moved=self.moved - {part},
         )
+
+    def forgetting(self, part: int, sigmas: Array) -> "RobotHypothesis":
+        """With the part where the map has it, to within these sigmas of position and angle."""
+        window = self.window.without(part, math.inf)
+        return replace(
+            self.restarted(self.state.as_mapped(part, sigmas)),
+            window=window._replace(prior=window.prior.as_mapped(part, sigmas)),
+            solved_nodes=self.solved_nodes,
+            fitted={other: stamp for other, stamp in self.fitted.items() if other != part},
+        )
+
+    def trusting(self, frame: RigFrame, parts: frozenset[int]) -> "RobotHypothesis":
+        """With those of the frame's `parts` taken at the map's word again."""
+        child = self
+        for part, sigmas in zip(frame.parts, frame.sigmas):
+            child = child.forgetting(part, sigmas) if part in parts else child
+        sets = {name: getattr(self, name) - parts for name in ("unmapped", "ignored", "moved")}
+        return replace(child, **sets)
 
 
 def _is_back(state: RobotState, frame: RigFrame, part: int) -> bool:

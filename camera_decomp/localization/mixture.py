@@ -21,12 +21,14 @@ from .priors import rig_drift
 from .relocation import flip
 from .state import POSE
 from .update import Innovation, step_size
+from .window import MOST_NODES
 
 MOST_HYPOTHESES = 6
 _ALIKE = 2.0  # the chi-square between two poses that one Gaussian holds
 # Linearising again is paid for in keyframes times steps: so many for a frame, and so many saved up.
 _EARNED, _MOST_SAVED, _OVERHEAD = 12.0, 6000.0, 20
 _STALE_RIG_RAD, _STALE_POSE_RAD = 0.02, 0.3  # after such steps, the derivatives are out of date
+_YOUNG = 16  # keyframes; from so few, the filter's own steps pass for knowledge
 _REACH_SIGMAS = 1.5  # how much of a rival's own doubt is covered as its mean is
 _CURVED_SIGMAS = 3.0  # how far along its arc the pose's error is still to be covered
 
@@ -162,7 +164,7 @@ def _rivals(excess: float, gap: Array, widening: Array) -> list[Rival]:
 
 def _pinned(hypotheses: list[RobotHypothesis]) -> Iterator[RobotHypothesis]:
     """Holds each that disputes a part level with those that explain it, until another decides."""
-    lost = min((each.cost for each in hypotheses), default=0.0) + DROPPED
+    lost = min((each.cost for each in hypotheses if not each.disputed), default=0.0) + DROPPED
     for each in hypotheses:
         disputed = each.disputed
         costs = [h.cost for h in hypotheses if (h.staked - h.disputed) & disputed and h.cost < lost]
@@ -196,13 +198,10 @@ def _alike(one: RobotHypothesis, other: RobotHypothesis) -> bool:
 
 
 def _is_stale(each: RobotHypothesis) -> bool:
-    if each.solved is None or each.unsolved_rad > _STALE_POSE_RAD:
-        return len(each.window.nodes) > 1
-    if (
-        len(each.window.nodes).bit_length() > each.solved_nodes.bit_length()
-        and each.solved_nodes < 128
-    ):
+    count, rig = len(each.window.nodes), each.state.rig_size
+    if each.solved is None or each.unsolved_rad > _STALE_POSE_RAD or count <= _YOUNG:
+        return count > each.solved_nodes or each.unsolved_rad > _STALE_POSE_RAD
+    if count.bit_length() > each.solved_nodes.bit_length() and count < MOST_NODES // 2:
         return True
-    rig = each.state.rig_size
     step = np.append(np.zeros(POSE), each.state.vector[:rig] - each.solved[:rig])
     return step_size(each.state, step) > _STALE_RIG_RAD

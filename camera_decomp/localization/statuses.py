@@ -94,6 +94,7 @@ def _pose(fusion: Fusion, part_names: Sequence[str]) -> Diagnosis:
         "yaw_sigma_deg": math.degrees(math.sqrt(covariance[5, 5])),
         "blind_s": blind_s,
         "hypotheses": len(some),
+        "fresh_starts": fusion.fresh_starts,
     }
     within = f"located to {1000 * sigma:.0f} mm"
     if disputed := sorted({part for each in some for part in each.unmapped} - fusion.moved):

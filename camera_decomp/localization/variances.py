@@ -14,8 +14,9 @@ from .motion import DRIFT_SIGMAS, SOURCES, loose
 from .state import POSE
 from .update import GATE, Innovation
 
-# A floor rocks the base by about 0.1 degrees. That lasts for several frames, and is not learned.
-ROCK_RAD = 0.003
+# A floor rocks the base by about 0.1 degrees. That lasts for about five keyframes, so each is
+# taken to rock by the root of five times as much, on its own. It is not learned.
+ROCK_RAD = 0.004
 # What a frame's own pose strays by, from the odometry's: a turn, a shift, and its stamp's jitter.
 _SHAKE_RAD, _SHAKE_M, _JITTER_S = 0.0007, 0.001, 0.003
 _SMEAR_S = 0.0005  # a corner's noise grows by the way that it moves in this time
