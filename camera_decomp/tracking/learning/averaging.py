@@ -118,7 +118,7 @@ class MeanView:
             uv=sums[:, :2] / self.frames + sums[:, 4:6] / sums[:, 6:7],
             velocities=sums[:, 2:4] / self.frames,
             delays=sums[:, 7:] / self.frames,
-            speed_sigma=math.sqrt(self._speed_variance) / self.frames,
+            speed_sigma=math.sqrt(self._speed_variance / self.frames),  # its errors last
         )
         yield Keyframe(observation, self._pose, self._lens, self.frames), self._parts
 
