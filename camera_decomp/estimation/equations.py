@@ -125,9 +125,14 @@ class Equations:
         columns = coupled[:, :, :-1], across, coupled[:, :, -1:]
         return self._whiten[batch.views] @ np.concatenate(columns, 2)
 
-    def sways_told(self) -> Array:
-        """(K,): how many of each view's three errors of rate its pixels have told, from 0 to 3."""
-        return 3 - (self._whiten[:, :, 6:] ** 2).sum(axis=(1, 2))
+    def sways_told(self, covariance: Array) -> Array:
+        """(K,): how many of each view's three errors of rate its pixels have told, from 0 to 3,
+        where the model has this `covariance`."""
+        by_own, left = self._whiten[:, :, 6:].swapaxes(1, 2), []
+        for batch, whitened in zip(self._batches, self._whitened):
+            by_model, at = by_own[batch.views] @ whitened[:, :, :-1], batch.columns[:-1]
+            left.append((by_model @ covariance[np.ix_(at, at)] * by_model).sum(axis=(1, 2)))
+        return 3 - (by_own**2).sum(axis=(1, 2)) - np.concatenate(left)
 
     def own_steps(self, step: Array) -> Array:
         """(K, OWN): each view's best step, once the model has taken `step`."""

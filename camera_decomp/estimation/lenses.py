@@ -12,7 +12,7 @@ from .model import CAMERA, COLUMNS, ROWS, SHUTTER, SKEW, Prior
 _DISTORTION = {PLUMB_BOB: (0.3, 0.3, 0.002, 0.002, 0.2), EQUIDISTANT: (0.1, 0.05, 0.02, 0.005, 1)}
 _FOCAL = 0.7  # of log f
 _ASPECT = 0.004  # of log(fy / fx): pixels are square, but a resized picture's sides are rounded
-_CENTRE = 0.04  # a share of the image's width
+_CENTRE = 0.025  # a share of the image's width
 _SKEW, _READOUT_S = 0.1, 0.025
 _SQUEEZED, _CROPPED = 0.2, 0.3  # _ASPECT and _CENTRE, for a picture that was edited
 _WIDE_RAD = 1.3  # from the axis; only a fisheye sees so far

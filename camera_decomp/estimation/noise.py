@@ -15,7 +15,7 @@ from ..geometry.linear import solve
 ASSUMED_PX, ASSUMED_FREEDOM = 0.5, 3.0  # the noise's prior, and the residuals that it counts for
 # The shapes that a pose absorbs are smoother than any that are left to measure, and err more: by
 # this factor on the real recordings.
-_REDNESS = 3.0
+_REDNESS = 2.0
 INDEPENDENT_POINTS = 8.0  # what a view counts for, until its errors have been measured
 FEWEST_WITH_SHAPES = 8  # points; in fewer, every shape is smooth
 _MEMORY = 0.9  # the share of the past that is kept at each frame

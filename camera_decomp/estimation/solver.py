@@ -144,19 +144,22 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         moved = state.model.vector - best.state.model.vector
         gradient = equations.gradient - equations.information @ moved
         gradient += self._prior_information @ (self._mean - state.model.vector)
+        covariance = inverse_within(information, self._free)
+        told = equations.sways_told(covariance)
+        shake = self._shake(state.sways, told) if state.model.readout_s else 0.0
         return Solution(
             model=state.model,
             prior=self._prior,
             poses=state.poses,
             views=self.views,
-            covariance=inverse_within(information, self._free),
+            covariance=covariance,
             information=information,
             gradient=np.where(self._free, 0.0, gradient),
             errors=best.rows[:, :, RESIDUAL].copy(),
             variances=self._variances,
-            correlation=self._correlation._replace(shake=self._shake(equations, state)),
+            correlation=self._correlation._replace(shake=shake),
             prior_chi_square=self._prior_chi_square(state),
-            wobble_s=self._wobble_s(equations, state.sways),
+            wobble_s=self._wobble_s(state.sways, told),
         )
 
     def linearise(self, state: _State) -> _Linear:
@@ -223,26 +226,19 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         offset = np.where(self._free, self._mean - state.model.vector, 0.0)
         return float(offset @ self._prior_information @ offset + np.vdot(state.sways, state.sways))
 
-    def _shake(self, equations: Equations, state: _State) -> float:
-        """MacKay's update of a variance, from the sways that the views have told."""
-        told = equations.sways_told()
-        if not state.model.readout_s:
-            return 0.0
-        freedom = told.sum() + _PAST_SWAYS
-        ratio = (np.vdot(state.sways, state.sways) + _PAST_SWAYS) / freedom
-        variances = (
-            ratio / (1 + noise.chance(freedom)) * self._speeds**2 - self.views.speed_sigmas**2
-        )
+    def _shake(self, sways: Array, told: Array) -> float:
+        """MacKay's update of a variance: to the most that the sways, as far as told, allow."""
+        ratio = _ratio(sways, told) * (1 + noise.chance(abs(told.sum()) + _PAST_SWAYS))
+        variances = ratio * self._speeds**2 - self.views.speed_sigmas**2
         weights = np.abs(told) / (self._speeds**2 + 1e-9) + 1e-300
         return math.sqrt(max(np.average(variances, weights=weights), 0.0))
 
-    def _wobble_s(self, equations: Equations, sways: Array) -> float:
+    def _wobble_s(self, sways: Array, told: Array) -> float:
         """Photographs cannot give a readout time, but they can show that it does not matter."""
         blind = self.views.sums(np.abs(self.views.sweep).sum(axis=(1, 2))) == 0
         if np.count_nonzero(blind) < 3:
             return math.inf
-        seen, told = float((sways[blind] ** 2).sum()), float(equations.sways_told()[blind].sum())
-        return self._readout_s * math.sqrt((seen + _PAST_SWAYS) / (told + _PAST_SWAYS))
+        return self._readout_s * math.sqrt(_ratio(sways[blind], told[blind]))
 
     def _carried(self, base: _State, model: Model, own: Array) -> Pose:
         """The poses after their steps, taken about where each view's parts go.
@@ -259,6 +255,11 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         own *= np.minimum(1, _LONGEST_STEP / (np.abs(own[:, :3]).max(axis=1) + 1e-300))[:, None]
         R, t = Pose(R, t + (R @ before)[:, :, 0]).moved(own)
         return Pose(R, t - (R @ after)[:, :, 0])
+
+
+def _ratio(sways: Array, told: Array) -> float:
+    """Of the sways' variance to what was assumed of it."""
+    return float(np.vdot(sways, sways) + _PAST_SWAYS) / float(abs(told.sum()) + _PAST_SWAYS)
 
 
 def _median(values: Array) -> float:

@@ -26,8 +26,7 @@ from .status import TargetStatus
 
 _UNKNOWN_FOCAL = 0.25  # the relative sigma past which a flat view gives no camera at all
 _SPARSE = 24  # fewer points than this cannot tell a changed lens from an error in the map
-HELD = True
-_STABILISED = 0.04  # radians a second of shake that the picture hides
+_STABILISED = 0.08  # radians a second of shake that the picture hides
 _UNUSUAL = 9.0  # times the usual variance
 _IDENTITY = np.eye(3)
 _DOUBTS = {
@@ -73,7 +72,7 @@ class Report:
                 widening = _in_world(each.fit) - own if published.cause is None else None
                 yield Rival(excess, self._gap(each.fit.pose), widening)
         fit, correlation = self.fit, self.fit.problem.posterior.correlation
-        if correlation is not None and published.cause is None and HELD:
+        if correlation is not None and published.cause is None:
             # What it asks of a loose model may be its own errors, which keyframes count for less.
             gain = fit.offset @ fit.information @ fit.offset + fit.offset @ fit.pull
             stayed = fit.pose.moved(fit.coupling @ fit.offset)

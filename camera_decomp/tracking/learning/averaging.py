@@ -53,7 +53,9 @@ class Averager:
             return True
         if in_a_row and self._frames % 8:
             return False
-        return kept.wants(Keyframe(fit.problem.observation, fit.pose, fit.model.lens, 4 if in_a_row else 1))
+        return kept.wants(
+            Keyframe(fit.problem.observation, fit.pose, fit.model.lens, 4 if in_a_row else 1)
+        )
 
     def _end(self, mean: "MeanView") -> Iterator[tuple[Keyframe, Parts]]:
         self._mean, self._last_length = None, mean.frames
@@ -96,7 +98,9 @@ class MeanView:
         slide = moves.sum(axis=0) / count
         slid = float(slide @ slide)
         reshaped = float(np.vdot(moves, moves)) / count - slid
-        if not (slid <= (SLIDE * self._lens.K.item(0)) ** 2 and reshaped <= RESHAPE**2 * self._size):
+        if not (
+            slid <= (SLIDE * self._lens.K.item(0)) ** 2 and reshaped <= RESHAPE**2 * self._size
+        ):
             return False
         inliers = fit.inliers[:, None]
         errors = np.where(inliers, fit.errors, 0.0)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimation import lenses
+from ...estimation.hypotheses import DROPPED
 from ...estimation.keyframes import Keyframe, Keyframes
 from ...estimation.lenses import Sensor
 from ...estimation.model import CAMERA, GLOBAL, SHUTTER, SKEW, Model, Prior
@@ -22,7 +23,7 @@ from ..frame.locator import Explanation
 from ..frame.skew import pooled_delta
 from .active import ActiveParts
 from .averaging import Averager
-from .lens_choice import MATTERS, LensChoice, holding, pose_gap
+from .lens_choice import MATTERS, WRONG_COST, LensChoice, holding, pose_gap
 from .monitor import VOTES, Focus, FocusMonitor, Votes
 from .review import TAG_BIAS, Review, posterior_of
 
@@ -128,10 +129,10 @@ class Learner:
             cause = cause if pose_gap(plain.fit.pose, best.fit.pose) > MATTERS else None
         if best.cause is None and not self._young:
             self.focus = self._monitor.add(best.fit)
-            least = MATTERS if calibrated else _NEW_FOCUS
-            if self.focus.excess < 0 and abs(self.focus.step) > least:
+            least, margin = (MATTERS, WRONG_COST) if calibrated else (_NEW_FOCUS, DROPPED / 3)
+            if self.focus.excess < -margin and abs(self.focus.step) > least:
                 return ZOOM
-        return self._votes.add(cause)
+        return self._votes.add(cause, explanation.gross)
 
     def _change(self, cause: Cause, best: Hypothesis) -> None:
         """Free what the cause names, and keep the rest."""

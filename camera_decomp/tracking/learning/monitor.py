@@ -4,10 +4,11 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from ..frame.changes import ZOOM, Cause, asked_zoom
+from ..frame.changes import NEW_LENS, SKEWED, ZOOM, Cause, asked_zoom
 from ..frame.fit import Fit
 
 VOTES, VOTERS = 5, 7  # a change is real once so many of so many frames agree on its cause
+_PATIENCE = 4  # times as many, for causes that a shaken shutter can pass for, though not for long
 _LENGTHS = 3, 6, 12, 24, 48  # frames since a step in the focal length, that are tried
 _BEFORE = 16  # frames; the least that stand for the time before a step
 _FINEST_ZOOM = 0.001  # a share of the focal length; no real lens is steadier
@@ -20,12 +21,13 @@ class Votes:
     """The causes of the latest frames."""
 
     def __init__(self) -> None:
-        self._causes: deque[Cause | None] = deque(maxlen=VOTERS)
+        self._causes: deque[Cause | None] = deque(maxlen=_PATIENCE * VOTERS)
 
-    def add(self, cause: Cause | None) -> Cause | None:
-        """The cause that the frames agree on, if any."""
+    def add(self, cause: Cause | None, gross: bool) -> Cause | None:
+        """The cause that the frames agree on, if any. A `gross` frame had no fit without it."""
         self._causes.append(cause)
-        return cause if self._causes.count(cause) >= VOTES else None
+        times = _PATIENCE if cause in (SKEWED, NEW_LENS) and not gross else 1
+        return cause if [*self._causes][-times * VOTERS :].count(cause) >= times * VOTES else None
 
 
 class Focus(NamedTuple):
@@ -93,12 +95,12 @@ class FocusMonitor:
         return 0.0 if now == was else len(now ^ was) / len(now | was)
 
     def _wander_variance(self, believed: float) -> float:
-        """By moments. A few frames' mean is allowed twice a frame's variance, for repeats."""
+        """By moments. A few frames' mean is allowed one frame's variance, for repeats."""
         length = min(_LENGTHS[1], len(self._sums) - 1)
         mean, variance = self._mean(length, 0)
         noise, (weights, total) = length * variance, self._wander
         weight, kept = 1 / (noise + _FINEST_ZOOM**2), 1 - 1 / _WANDER_FRAMES
-        beyond = (mean - believed) ** 2 - 2 * noise
+        beyond = (mean - believed) ** 2 - noise
         self._wander = kept * weights + weight, kept * total + weight * beyond
         return max(self._wander[1] / self._wander[0], 0.0)
 
