@@ -155,7 +155,7 @@ class Parts:
 
     @cached_property
     def rigid_motion(self) -> Array:
-        """(6, TERMS * P): from the terms to `as_a_whole`'s turn and shift, by the same rigid fit."""
+        """(6, TERMS * P): from the terms to `as_a_whole`'s turn and shift, by the rigid fit."""
         return np.linalg.solve(self.gauge @ self.as_a_whole, self.gauge)
 
     @cached_property

@@ -78,8 +78,8 @@ class Posterior:
 
     def widened(self, covariance: Array) -> "Posterior":
         """After a change of this covariance, which the world follows if it is the parts' fit."""
-        world, slots = self.world, self.world and self.world.slots(self.model.parts.ids)
-        if world and np.min(slots, initial=0) >= 0:
+        world = self.world
+        if world and (slots := world.slots(self.model.parts.ids)).min(initial=0) >= 0:
             own, follow = _columns(slots), np.eye(len(covariance))
             follow[CAMERA:, CAMERA:] -= world.as_a_whole[own] @ world.rigid_motion[:, own]
             covariance = follow @ covariance @ follow.T

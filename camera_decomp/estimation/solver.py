@@ -49,7 +49,7 @@ class Solution:
     @property
     def inflation(self) -> float:
         """How many times less a typical view counts for than if its errors were independent."""
-        return float(self.correlation.inflation(self.views.counts.mean()))
+        return self.correlation.inflation(float(self.views.counts.mean()))
 
     def cost(self, correlation: Correlation) -> float:
         """A chi-square, up to a constant, that compares solutions of the same views."""
@@ -126,8 +126,8 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         views, best, was = self.views, self.best, self._correlation
         scaled = best.rows[:, :, RESIDUAL] * np.sqrt(self._robust)[:, None]
         self._correlation = Correlation.of(views, scaled, self._absorbed)
-        change = float(self._correlation.inflation(views.counts.mean()))
-        change /= was.inflation(views.counts.mean())
+        count = float(views.counts.mean())
+        change = self._correlation.inflation(count) / was.inflation(count)
         self._reweighings += 1
         if self.steps_left > 0 and self._reweighings <= _MOST_REWEIGHINGS and not 0.5 < change < 2:
             self.resume()

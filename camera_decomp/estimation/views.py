@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .equations import Sparsity
 from .observation import Observation
 from .parts import Mounting, Parts
 
+Count = TypeVar("Count", float, Array)
 _TAG_REPEATS = 0.7  # 0 if a tag's errors were new in each view, 1 if they were the same in all
 _VIEWS_TO_SHOW_WARP = 4  # of a plane; a lens can bend to hide its warp in fewer
 
@@ -85,7 +86,7 @@ class Correlation(NamedTuple):
         hidden = observations**_TAG_REPEATS if views.of_tags else 1.0
         return cls(_shared(views, scaled, absorbed), max(_repeats(views.points, scaled), hidden))
 
-    def inflation(self, counts: Array) -> Array:
+    def inflation(self, counts: Count) -> Count:
         return self.repeats * (1 + self.shared * counts)
 
 

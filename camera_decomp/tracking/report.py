@@ -38,7 +38,7 @@ _DOUBTS = {
 
 
 class Report:
-    """Publishes the likeliest hypothesis, but keeps to a `calibration` wherever that gives a fit."""
+    """Publishes the likeliest hypothesis, but keeps to a `calibration` wherever it can."""
 
     def __init__(self, explanation: Explanation, view: View, calibration: Lens | None) -> None:
         self._explanation, self._view, self._calibration = explanation, view, calibration

@@ -44,7 +44,7 @@ class Search:
         problem, gate, posterior = self.problem, self.view.gate, self.problem.posterior
         # What one frame asks of the model, the next mostly asks too.
         iterate = last.iterate if last.problem.posterior is posterior else posterior.at_mean
-        sweep = self._motion and self._motion.sweep(problem.observation, posterior.model)
+        sweep = self._motion.sweep(problem.observation, posterior.model) if self._motion else None
         with suppress(*NO_FIT):
             pose, inliers, by_pose = follow(problem, last, iterate, gate, usual_share, sweep)
             if len(inliers) >= FEWEST_TO_TRIM or inliers.all():

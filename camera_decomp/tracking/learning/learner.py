@@ -49,6 +49,12 @@ class Learner:
         readouts_s: where the readout times start; None for a shutter that is not to be learned.
     """
 
+    posterior: Posterior
+    _prior: Prior
+    _start: Model  # where the next solve starts
+    _votes: Votes
+    _waiting: list[Fit]
+
     def __init__(
         self,
         sensor: Sensor,
@@ -196,7 +202,7 @@ class Learner:
         self._monitor.restart()
         self.solution: Solution | None = None
         self._review: Review | None = None
-        self._waiting: list[Fit] = []
+        self._waiting = []
         self._keyframes, self._credit = Keyframes(), 0.0
         self._unsolved = self._kept = self._rivalled = 0
 

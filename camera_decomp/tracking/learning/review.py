@@ -87,9 +87,9 @@ class Review:
         was = self.best
         try:
             if self._running is None:
-                role, *start = self._queue.popleft()
-                solver = Solver(self._views, *start, _MOST_STEPS, self._readout_sigma_s)
-                self._running, self._solved = (role, solver), False
+                start = self._queue.popleft()
+                solver = Solver(self._views, *start[1:], _MOST_STEPS, self._readout_sigma_s)
+                self._running, self._solved = (start.role, solver), False
             role, solver = self._running
             if not self._solved:
                 self._solved = solver.step()
