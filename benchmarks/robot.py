@@ -10,7 +10,7 @@ from scenes import SHARED, table
 sys.path.insert(0, str(Path(__file__).parents[1] / "test"))
 from robots import Recording, Run, recorded, rig_errors, run, simulated_hall  # noqa: E402
 
-SEEDS, FROM_S = range(100, 120), 60.0
+SEEDS, FROM_S = range(200, 220), 60.0
 HEADER = ["median", "95th", "inside", "gross", "mount", "offset", "WPILib", "with the true rig"]
 
 
