@@ -78,10 +78,11 @@ def seeded() -> None:
     results: dict[str, list] = {"front": [], "both": [], "upset": []}
     named = wrongly = seen = 0
     for seed in SEEDS:
-        hall, upset = simulated_hall(seed), simulated_hall(seed, upset=True)
+        upset = simulated_hall(seed, upset=True)
+        # What is unknowable depends on the cameras, so each set has a recording of its own.
         for label, recording, cameras in (
-            ("front", hall, ["front"]),
-            ("both", hall, ["front", "rear"]),
+            ("front", simulated_hall(seed, cameras=("front",)), ["front"]),
+            ("both", simulated_hall(seed), ["front", "rear"]),
             ("upset", upset, ["front"]),
         ):
             drive, values = figures(recording, cameras)

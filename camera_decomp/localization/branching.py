@@ -226,7 +226,8 @@ def placed(
         child = before.restarted(start)
         window = child.window.reopened(before.window.nodes[-1])
         child = replace(child, window=window, window_cost=0.0, fitted={}, slip=None, up=up)
-        children.append(replace(child, suspects={}).updated(frame, result))
+        anchor = frame.parts[row], float(frame.sigmas[row][0])
+        children.append(replace(child, suspects={}, anchor=anchor).updated(frame, result))
     return children
 
 

@@ -22,6 +22,8 @@ _SLIPS_A_METRE, _LEAST_TRAVEL_M = 1 / 200, 0.3  # a robot at rest may be pushed
 _MOVED_ODDS, _KNOCK_ODDS, _LENS_ODDS = 1 / 200, 1e-4, 1e-6
 _SET_UP_ODDS = 1e-2  # that a camera is not as its prior has it from the start
 _SLIGHT, _SLIGHT_SIGMAS = (0.06, 0.1), 8.0  # metres and radians, or sigmas of the map
+_REHUNG_M = 0.4  # the sigma of a tag that was taken down and put up again
+_UNSETTLED = 10.0  # the most that a move's evidence counts until it is a hypothesis of its own
 _OF_LENS = np.array([2, 3, 4, READOUT, OFFSET])  # after the focal length
 
 
@@ -32,7 +34,7 @@ def _priors(*sigmas: tuple[float, float]) -> Array:
 # Each is a turn's and a shift's sigma, in radians and metres.
 _SLIPS = (0.02, 0.05), (0.15, 0.3)
 _FREE_SLIPS = _priors((0.005, 0.05), (0.03, 0.3), (0.15, 0.5))
-_MOVES = _priors((0.03, 0.06), (0.01, 0.4), (0.3, 1.0))
+_MOVES = _priors((0.03, 0.06), (0.01, _REHUNG_M), (0.3, 1.0))
 _KNOCKS = _priors((0.015, 0.003), (0.06, 0.01), (0.25, 0.05))
 # Of log f, the centre in pixels, k1, the readout time and the stamps' offset.
 _LENS_CHANGES = np.array(
@@ -105,6 +107,25 @@ class Fault(NamedTuple):
             start = POSE + state.place_of(self.subject) if self.kind == MOVED else 0
             signature[start : start + 6] = np.eye(6)
         return signature
+
+
+def unchecked_move(state: RobotState, part: int, sigma_m: float) -> list[tuple[float, Array]]:
+    """The excess of cost and the pose's twist, for each way in which a part may have hung elsewhere
+    from the start. Only other parts can rule that out. `sigma_m` is the map's, of its position."""
+    if part not in state.parts or not sigma_m:
+        return []
+    start = state.place_of(part) + 3
+    own, weight = slice(POSE + start, POSE + start + 3), sigma_m**-2
+    information = weight * np.eye(3) - weight**2 * state.covariance[own, own]
+    weights, axes = np.linalg.eigh(information)
+    variances = 1 / (weights.clip(0) + _REHUNG_M**-2)
+    means = variances * weight * (state.vector[start : start + 3] @ axes)
+    twists = (weight * state.covariance[:POSE, own] @ axes).T
+    return [
+        (cost_of_odds(_MOVED_ODDS) - min(mean**2 / variance, _UNSETTLED), size * twist)
+        for mean, variance, twist in zip(means.tolist(), variances.tolist(), twists)
+        if (size := math.sqrt(mean**2 + variance)) > _SLIGHT[0]
+    ]
 
 
 class FaultScores(NamedTuple):

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -49,6 +50,7 @@ class Fusion:
         self.feeds, self.mixture, self.noise = feeds, Mixture(), NoiseLevels(len(feeds))
         self.odometer: Odometer | None = None
         self.body_frame: int | None = None
+        self.part_names: Sequence[str] = ()
         self.is_inconsistent, self.fresh_starts = False, 0
         self.fitted_at = self.hinted_at = -math.inf
         errors = rig.odometry if rig else np.zeros(ERRORS)
@@ -219,7 +221,8 @@ class Fusion:
             starts = placed(before, frame, row, None)
             if starts and not unplaced.cameras and is_level_as_body_frame(before.state, frame, row):
                 self.body_frame = frame.camera
-        self.mixture.keep(starts)
+        lone = len(self.part_names) == 1
+        self.mixture.keep([replace(each, anchor=None) if lone else each for each in starts])
         self.fitted_at = frame.stamp if starts else self.fitted_at
         return bool(starts)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.arrays import Array
-from .faults import KNOCK, LENS_CHANGE, MOVED, SIZES, SLIP, Fault, FaultBank
+from .faults import KNOCK, LENS_CHANGE, MOVED, SIZES, SLIP, Fault, FaultBank, unchecked_move
 from .frames import RigFrame
 from .motion import Displacement
 from .smoother import RigKeyframe
@@ -65,6 +65,7 @@ class RobotHypothesis:
     hinted: whether its pose was given, and no part has fitted since.
     up: the map's vertical, if the base was placed level.
     pending: the excess of cost and the pose's twist, for each fault that frames speak for.
+    anchor: the part that placed the base, and the map's sigma of its position.
     """
 
     state: RobotState
@@ -90,6 +91,7 @@ class RobotHypothesis:
     hinted: bool = False
     up: Array | None = None
     pending: tuple[tuple[float, Array], ...] = ()
+    anchor: tuple[int, float] | None = None
 
     @classmethod
     def at(cls, state: RobotState) -> "RobotHypothesis":
@@ -104,6 +106,13 @@ class RobotHypothesis:
         """The parts that it takes to have moved, with no other part to bear it out yet."""
         suspects = {part for part, suspicion in self.suspects.items() if suspicion.frames > 1}
         return (suspects - self.staked) | (self.unmapped - self.moved)
+
+    @property
+    def doubts(self) -> list[tuple[float, Array]]:
+        """Those that are `pending`, and that the anchor is not where the map has it."""
+        if self.anchor is None or self.anchor[0] in self.unmapped:
+            return [*self.pending]
+        return [*self.pending, *unchecked_move(self.state, *self.anchor)]
 
     def blames_another(self, part: int, now: float) -> bool:
         """Whether it has lately taken some other part to have moved."""

@@ -28,16 +28,23 @@ class Localizer:
     Args:
         cameras: their names.
         rig: what was learned before, as `rig()` or `load_rig` gave it.
-
-    Set `part_names` to a target's, for the statuses to name tags as the user does.
     """
 
     def __init__(self, cameras: Sequence[str], rig: Rig | None = None) -> None:
         names = inputs.camera_names(cameras, rig)
-        self.part_names: Sequence[str] = ()
         self._numbers = {name: number for number, name in enumerate(names)}
         self._rig = rig
         self._fusion = Fusion([CameraFeed(rig.cameras.get(n) if rig else None) for n in names], rig)
+
+    @property
+    def part_names(self) -> Sequence[str]:
+        """Set to a target's. The statuses then name tags as the user does, and a lone part, which
+        nothing could check, is taken for the map's frame."""
+        return self._fusion.part_names
+
+    @part_names.setter
+    def part_names(self, names: Sequence[str]) -> None:
+        self._fusion.part_names = names
 
     def set_mount(self, camera: str, position: ArrayLike, quaternion_xyzw: ArrayLike) -> None:
         """The camera's optical frame in the base's, as the URDF has it."""

@@ -150,7 +150,7 @@ class Mixture:
                 turn = vector_from_rotation(pose[:3, :3] @ best[:3, :3].T)
                 gap = np.append(pose[:3, 3] - best[:3, 3], turn)
                 rivals += _rivals(each.cost - least, gap, covariance - own)
-            for excess, twist in each.pending:
+            for excess, twist in each.doubts:
                 rivals.append(Rival(each.cost - least + excess, gap + to_map @ F[:, :POSE] @ twist))
         return best, cover(own, rivals)
 
