@@ -176,10 +176,14 @@ class Fit:
         posterior, coupling = self.problem.posterior, self.coupling[:6]
         rise, through = self.variances.effective / self.variance, coupling @ self.covariance
         heard = self.information @ through.T
-        total = rise * self.cofactor[:6, :6] + through @ (coupling.T + max(rise - 1, 0.0) * heard)
+        total = rise * self.cofactor[:6, :6] + through @ coupling.T
         if posterior.correlation is not None:
+            # A loose model absorbs the errors that a frame's points share; the keyframes show them.
+            shared = self.variances.own * (1 + posterior.correlation.shared * self.count)
+            rise = max(rise, shared / self.variance)
             # The keyframes may hold this frame's very errors, so it narrows the model only in part.
             total += 2 * (coupling @ self.kept.T @ self.covariance @ heard)
+        total += max(rise - 1, 0.0) * through @ heard
         consider = coupling @ posterior.consider
         if not posterior.model.readout_s and self.problem.observation.speed_sigma:
             pulls = self._gram[:, 6:OWN]

@@ -27,7 +27,7 @@ from .lens_choice import MATTERS, WRONG_COST, LensChoice, holding, pose_gap
 from .monitor import VOTES, Focus, FocusMonitor, Votes
 from .review import TAG_BIAS, Review, posterior_of
 
-_YOUNG_FRAMES = 20  # until then, a frame that the model does not explain is the model's fault
+_YOUNG_FRAMES = 20  # until then, every new keyframe is solved at once
 _WORK_PER_S, _FRAME_S = 270_000.0, (1 / 30, 4 / 3)  # in Review.step_cost; the gaps that count
 _SAVED_READOUT = 0.1  # the relative sigma of a saved one, which may be of another video mode
 _NEW_FOCUS = 0.006  # the least step in log f that is learned afresh; less is only allowed for
@@ -121,7 +121,7 @@ class Learner:
             self._change(cause, best)
         # A frame in doubt waits, lest the keyframes mix the times before and after a change.
         self._waiting = [*self._waiting[1 - VOTES :], best.fit]
-        if best.cause is None or cause is not None or young:
+        if best.cause is None or cause is not None:
             for fit in self._waiting:
                 self._take(fit, gap_s)
             self._waiting = []

@@ -11,6 +11,7 @@ VOTES, VOTERS = 5, 7  # a change is real once so many of so many frames agree on
 _PATIENCE = 4  # times as many, for causes that a shaken shutter can pass for, though not for long
 _LENGTHS = 3, 6, 12, 24, 48  # frames since a step in the focal length, that are tried
 _BEFORE = 16  # frames; the least that stand for the time before a step
+_STEP = 0.1  # the prior sigma of a step in log f; a far greater one shows in a single frame
 _FINEST_ZOOM = 0.001  # a share of the focal length; no real lens is steadier
 _SCALE_FRAMES, _WANDER_FRAMES = 400, 60  # how long each is remembered
 _BEYOND = 4.0  # times the posterior's variance; a smaller step is in its covariance already
@@ -68,24 +69,30 @@ class FocusMonitor:
         sums.append((sums[-1][0] + weight, sums[-1][1] + weight * (believed + zoom)))
         self._points.append(set(fit.problem.observation.keys.tolist()))
         step, excess, unsure = 0.0, math.inf, fit.problem.posterior.focal_sigma**2
-        least = 0.0
+        least, correlation = 0.0, fit.problem.posterior.correlation
+        lasting = 0.0 if correlation is None else 1 - 1 / correlation.repeats
         for length, scale in self._scales.items():
             if len(sums) > length + _BEFORE // 2:
                 after, late = self._mean(length, 0)
-                before, early = self._mean(length + max(2 * length, _BEFORE), length)
+                span = min(max(2 * length, _BEFORE), len(sums) - 1 - length)
+                before, early = self._mean(length + span, length)
                 # Errors that last scatter longer means no less than shorter ones.
                 least = max(least, scale.add((after - before) ** 2 / (late + early)))
                 variance = (late + early) * least
-                # Only errors at the same points repeat, and what is learned is a change no more.
+                # Errors cancel only at the same points, and as far as they sway both means alike.
                 variance += self._turnover(length) * late * length + _FINEST_ZOOM**2
+                variance += lasting * (math.sqrt(late * length) - math.sqrt(early * span)) ** 2
+                # What has been learned is a change no more.
                 size = sorted((0.0, after - before, after - believed))[1]
                 if size**2 > _BEYOND * unsure:
-                    excess, step = min((excess, step), (ZOOM.cost - size**2 / variance, size))
+                    likely = size * _STEP**2 / (_STEP**2 + variance)
+                    cost = ZOOM.cost - size * likely / variance
+                    excess, step = min((excess, step), (cost, likely))
         return Focus(step, excess, self._wander_variance(believed))
 
     def _mean(self, first: int, last: int) -> tuple[float, float]:
         """The mean and its variance, from `first` frames ago until `last` frames ago."""
-        was, now = self._sums[max(-1 - first, -len(self._sums))], self._sums[-1 - last]
+        was, now = self._sums[-1 - first], self._sums[-1 - last]
         weight = max(now[0] - was[0], 1e-6)
         return (now[1] - was[1]) / weight, 1 / weight
 
