@@ -53,14 +53,15 @@ def plain(names: list[str], modes: list[str]) -> None:
     score("as recorded", names, modes, lambda name: [videos.load(name)])
 
 
-def misdrawn(names: list[str], modes: list[str]) -> None:
-    def clips(name: str) -> list[Clip]:
-        random = np.random.default_rng((VIDEOS + STILLS).index(name))
-        count = VIDEO_DRAWS if name in VIDEOS else STILL_DRAWS
-        strains = random.uniform(-MOST_STRAIN, MOST_STRAIN, (count, 2))
-        return [videos.misdrawn(videos.load(name), *strain) for strain in strains]
+def misdrawings(name: str, clip: Clip) -> list[Clip]:
+    random = np.random.default_rng((VIDEOS + STILLS).index(name))
+    count = VIDEO_DRAWS if name in VIDEOS else STILL_DRAWS
+    strains = random.uniform(-MOST_STRAIN, MOST_STRAIN, (count, 2))
+    return [videos.misdrawn(clip, *strain) for strain in strains]
 
-    score("misdrawn", names, modes, clips)
+
+def misdrawn(names: list[str], modes: list[str]) -> None:
+    score("misdrawn", names, modes, lambda name: misdrawings(name, videos.load(name)))
 
 
 def turned(names: list[str], modes: list[str]) -> None:

@@ -138,6 +138,14 @@ def test_a_moved_tag_is_covered_and_then_named():
     assert "tag 2:" in drive.localizer.statuses()["map"].verdict.message
 
 
+def test_the_one_tag_that_placed_the_robot_may_have_moved_unless_it_is_the_whole_map():
+    recording = simulated(Drive(210, 6.0, ("front",), Upsets(moved_tag=15)))  # alone until 4.5 s
+    drive = run(recording)
+    assert drive.distances[220] > 0.3 and not drive.gross.any()
+    alone = run(replace(part(recording, 0, 4.5), part_names=("dock",)))
+    assert np.linalg.det(alone.covariances[220]) < np.linalg.det(drive.covariances[220]) / 2
+
+
 def test_a_knocked_camera_is_named():
     drive = resumed(upset(22.0, knock_s=12.0))
     assert_recovered(drive)

@@ -131,11 +131,8 @@ class Report:
         if correlation is not None and correlation.shake > _STABILISED * fit.model.lens.K.item(0):
             return "the picture bends more than its motion explains: turn off any stabilisation"
         rms = math.sqrt(fit.squared_error / fit.count)
-        known = fit.problem.noise.known and rms > self._view.pixel
-        if (
-            known
-            and fit.variances.effective > _UNUSUAL * fit.problem.variances(fit.count).effective
-        ):
+        unusual = fit.variances.effective > _UNUSUAL * fit.problem.variances(fit.count).effective
+        if unusual and fit.problem.noise.known and rms > self._view.pixel:
             return f"the points lie {rms:.1f} px from the model, far more than is usual"
         return None
 

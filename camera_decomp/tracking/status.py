@@ -16,6 +16,8 @@ from ..geometry.rotations import rotation_from_vector
 
 _IMPLAUSIBLE = 4.0  # in a careful hand's standard deviations
 _KNOWN_READOUT_S = 0.003  # a shutter that is global to within this is said to be so
+_LEAST_FOLD, _FARTHEST = 0.3, 4.0  # boards that meet: the angle's sine, and their radii apart
+_UPRIGHT = 0.1  # the most that a wall's normal points up
 _MOST_FOLDED = 8  # boards; more than this is no box
 
 
@@ -126,7 +128,8 @@ def _folds(posterior: Posterior) -> Iterator[Fold]:
         normals = np.array([one.axes[2], -other.axes[2]])
         normals *= np.sign(normals @ between)[:, None] * [[1], [-1]]  # each faces the other
         hinge = np.cross(*normals)
-        if np.linalg.norm(hinge) < 0.3 or np.linalg.norm(between) > 4 * (one.radius + other.radius):
+        apart = np.linalg.norm(between) / (one.radius + other.radius)
+        if np.linalg.norm(hinge) < _LEAST_FOLD or apart > _FARTHEST:
             continue
         built = [rotation_from_vector(model.terms[s, :3]) @ n for s, n in zip(pair, normals)]
         along = np.zeros(len(posterior.covariance))
@@ -136,7 +139,7 @@ def _folds(posterior: Posterior) -> Iterator[Fold]:
             math.acos(-normals[0] @ normals[1]),
             math.acos(min(max(-built[0] @ built[1], -1.0), 1.0)),
             math.sqrt(abs(along @ posterior.covariance @ along) / (hinge @ hinge)),
-            bool(np.abs(normals[:, 2]).max() < 0.1),
+            bool(np.abs(normals[:, 2]).max() < _UPRIGHT),
         )
 
 

@@ -26,6 +26,9 @@ _CUT = 20.0  # a squared error in variances, which loses one right match in 22,0
 # Steps are in radians, or in shares of the range or of the focal length.
 _LONGEST_STEP, _LINEAR_STEP = 0.3, 0.02
 _MOST_STEPS, _MOST_CHOICES = 40, 12  # of a pose, and of its inliers
+_FEW_SPARE = 12.0  # with so few spare residuals, their median is unsure enough to double the cut
+_NEAR, _UNKNOWN_CUT = 10.0, 6.0  # gates, and variances of its place, for a point that is left out
+_STRAYED = 1.5  # gates of RMS residual, at which a fit has left its start's consensus
 _OVERSHOT = 9.0  # the rise in chi-square at which a step is cut short
 
 
@@ -213,17 +216,19 @@ class Fit:
         spare, pixel = max(2 * self.count - self.absorbed, 1.0), self.problem.observation.pixel
         # A Rayleigh error's median square is 2 ln 2 variances, and a fit hides some of the noise.
         variance = median(self.squares[self.inliers]) / math.log(2) * self.count / spare
-        cut = min(max(_CUT * variance * (1 + 12 / spare), pixel**2), (ROUGH * self.gate) ** 2)
+        cut = min(
+            max(_CUT * variance * (1 + _FEW_SPARE / spare), pixel**2), (ROUGH * self.gate) ** 2
+        )
         agree = self.squares < cut
         if self.count < len(agree):
-            near = self.squares < (10 * self.gate) ** 2
+            near = self.squares < (_NEAR * self.gate) ** 2
             if len(out := np.flatnonzero(near & ~(self.inliers | agree))):
                 by_pose = self.rows[out, :, :OWN]
                 by_model = self.rows[out, :, OWN:-1] - by_pose @ self.coupling
                 unknown = (by_pose @ self.cofactor * by_pose).sum(axis=(1, 2))
                 unknown *= variance / self.variance
                 unknown += (by_model @ self.covariance * by_model).sum(axis=(1, 2))
-                agree[out] = self.squares[out] < cut + 6 * unknown
+                agree[out] = self.squares[out] < cut + _UNKNOWN_CUT * unknown
         return agree
 
     def has_converged(self) -> bool:
@@ -277,7 +282,7 @@ def adjust(
         raise no_consensus(0, len(inliers))
     if best.size > _LINEAR_STEP:  # stalled, as on a plane seen square on
         best.stay()
-    if best.squared_error > best.count * (1.5 * gate) ** 2:
+    if best.squared_error > best.count * (_STRAYED * gate) ** 2:
         raise no_consensus(0, len(inliers))
     require_consensus(best.inliers, FEWEST_POINTS)
     return best

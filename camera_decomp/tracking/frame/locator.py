@@ -24,9 +24,10 @@ from .problem import Problem
 from .search import LOOSE, Search, better, cost
 
 _GROSS = 25.0  # times the squared error that is usual, or that a cause leaves
-_GROSS_PX = 1.5
+_GROSS_PX = 1.5  # a smaller residual is never gross
 _FEWER = 0.12  # a fall in the share of inliers that chance does not give
-_SHARE_MEMORY = 0.7
+_SHARE_MEMORY = 0.7  # the part of the usual share of inliers that is kept at each frame
+_LOST = 0.4  # the share of a part's points, left out, at which it may have been knocked
 _FEWEST_TO_BLAME = 12  # points; fewer, of unknown noise, fit any other lens a little better
 _GLOBAL_WITHIN_S = 0.002  # a shutter that is known to be so nearly global needs no motion
 _QUIET_FRAMES = 10  # that have fitted, before motion is no longer measured
@@ -95,13 +96,8 @@ class Locator:
         found.sort(key=lambda hypothesis: hypothesis.cost)
         if (first := found[0]).cause not in (None, STRAY):
             with suppress(*NO_FIT):  # it may have been solved to first order only
-                fit = adjust(
-                    first.fit.problem,
-                    first.fit.pose,
-                    first.fit.inliers,
-                    first.fit.gate,
-                    first.fit.optimum,
-                )
+                was = first.fit
+                fit = adjust(was.problem, was.pose, was.inliers, was.gate, was.optimum)
                 found[0] = _settled(first._replace(fit=fit))
         return Explanation(found, plain)
 
@@ -119,7 +115,7 @@ class Locator:
         if mounting is None or fit.count == len(fit.inliers) or self._share < 1 - 2 * _FEWER:
             return []
         slots, ids = mounting.slots + 1, fit.problem.posterior.model.parts.ids
-        lost = np.bincount(slots, ~fit.inliers) >= np.maximum(0.4 * np.bincount(slots), 2)
+        lost = np.bincount(slots, ~fit.inliers) >= np.maximum(_LOST * np.bincount(slots), 2)
         return ids[np.flatnonzero(lost[1:])].tolist()
 
     def _great_changes(self, search: Search, plain: Fit | None) -> Iterator[Hypothesis]:

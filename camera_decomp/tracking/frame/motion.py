@@ -14,7 +14,10 @@ LONGEST_GAP_S = 0.21  # a hand changes its course too much in any longer
 _LONGEST_JUMP = 0.25  # of the image's height
 _USUAL_SPEED = 0.3  # image heights a second, where nothing better is known
 _PHOTO_SPEED = 0.08  # of a camera that is held still for a photograph
-_MEMORY, _JOLT = 0.9, 30.0
+_MEMORY = 0.9  # the share of the past's squared misses that is kept at each frame
+_JOLT, _JOLT_SPEED = 30.0, 0.1  # times the usual squared miss, plus so many heights a second
+_NOT_RIGID_PX, _NOT_RIGID = 2.0, 0.2  # what a rigid motion may leave, plus this share of the move
+_FIRST_MISS = 0.5  # the share of a speed that is in doubt, with no speed before it
 
 
 class Motion:
@@ -64,18 +67,18 @@ class Motion:
         reach = math.sqrt(moves @ moves / len(moves))
         if not (
             reach < _LONGEST_JUMP * self._height
-            and left @ left < len(moves) * (2 + 0.2 * reach) ** 2
+            and left @ left < len(moves) * (_NOT_RIGID_PX + _NOT_RIGID * reach) ** 2
         ):
             return observation
         twist = now = twist / gap_s
-        miss = (0.5 * reach / gap_s) ** 2
+        miss = (_FIRST_MISS * reach / gap_s) ** 2
         if self._twist is not None:
             # That is the motion half a frame ago: carry it on, and doubt it by as much.
             before_s, before = self._twist
             ahead = (twist - before) * gap_s / (gap_s + before_s)
             now, change = twist + ahead, rows @ ahead
             miss = float(change @ change) / len(change)
-            if miss > _JOLT * self._mean_square_miss + (0.1 * self._height) ** 2:
+            if miss > _JOLT * self._mean_square_miss + (_JOLT_SPEED * self._height) ** 2:
                 # No hand does that. More likely the lens or the target changed between the frames.
                 return observation.in_motion(
                     observation.delays, by_pose @ before, 2 * math.sqrt(miss)

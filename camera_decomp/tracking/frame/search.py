@@ -27,7 +27,8 @@ _MOST_SHARE = 0.9  # of the points; no other start could gather clearly more
 _FOLLOWED = 8.0  # times the usual variance; a frame that is followed to worse is sampled too
 _UNSURPRISING = 15.0  # the model's chi-square, under which a fit asks nothing odd of it
 _FINEST_PX = 0.1  # residuals under this are alike, whatever their ratio
-_BY_CHANCE = math.log(0.02)
+_FEW_SPARE = 40.0  # with so few spare residuals, that floor is doubled
+_BY_CHANCE = math.log(0.02)  # of the number of false fits that may be expected in a frame
 
 
 class Search:
@@ -168,7 +169,9 @@ def cost(fit: Fit) -> float:
     """-2 log of a fit's evidence, at its own noise. An outlier may have fallen anywhere."""
     observation, explained = fit.problem.observation, 2 * fit.count - 6
     spare = max(2 * fit.count - fit.absorbed, 0.5)
-    variance = fit.squared_error / spare + (_FINEST_PX * observation.pixel) ** 2 * (1 + 40 / spare)
+    variance = fit.squared_error / spare + (_FINEST_PX * observation.pixel) ** 2 * (
+        1 + _FEW_SPARE / spare
+    )
     anywhere = (2 * len(observation) - explained) * math.log(_area(observation.uv)) / 2
     near = explained * math.log(2 * math.pi * variance) + spare
     return 2 * anywhere + near + fit.prior_chi_square + fit.occam()

@@ -17,6 +17,7 @@ from .fit import Fit
 
 HARMLESS = math.radians(0.25)  # half of what raises a warning by default
 _LARGEST_SIGMA = math.radians(2.0)  # beyond this, delta is neither Gaussian nor of any use
+_CONVERGED_PX = 0.25  # a step that moves the points less needs no second one
 _WIDEST = 0.3  # the cosine of the widest ray that a matrix is asked to follow
 
 
@@ -57,7 +58,7 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     errors = fit.errors.compress(used, 0)
     if problem.posterior.model.readout_s:
         errors += (rows[:, 6:OWN] @ fit.step[6:OWN]).reshape(-1, 2)
-    tolerance = 0.25 * problem.observation.pixel
+    tolerance = _CONVERGED_PX * problem.observation.pixel
     try:
         free = dlt.refine(P, xyz, ideal + errors, tolerance, steps=8)
         # Errors that go together are what delta is there to show, so they must not widen its sigma.

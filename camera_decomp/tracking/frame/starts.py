@@ -18,6 +18,7 @@ from .problem import Problem
 
 FEWEST_TO_TRIM = 10  # below this, too few are left once the doubtful half is set aside
 _MOSTLY_RIGHT = 0.65  # the share of inliers at which one round of trimming is enough
+_TRIMMED = 9.0  # times the median squared error, where most points are right
 _WIDEST = 0.05  # the cosine of the widest ray that a sample may use
 
 
@@ -60,7 +61,7 @@ def follow(
         if trim:  # the better half is safe, and a little more than that is far better spread
             errors = row_squares(left)
             kept = rows.compress(
-                errors <= median(errors) * (9.0 if usual_share > _MOSTLY_RIGHT else 1.0), 0
+                errors <= median(errors) * (_TRIMMED if usual_share > _MOSTLY_RIGHT else 1.0), 0
             )
         used = kept.reshape(-1, 7)
         gram = used.T @ used

@@ -11,7 +11,7 @@ from ...estimation.posterior import Posterior
 from ...geometry.arrays import Array, Mask
 
 MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 16, 32, 2048
-_FRAMES_ASTRAY = 10
+_FRAMES_ASTRAY = 10  # longer than a blur or a passing hand spoils a part
 
 
 def nearest_parts(uv: Array, ids: Array) -> Mask:

@@ -16,7 +16,9 @@ from ..frame.motion import LONGEST_GAP_S
 
 _MOST_POINTS = 96
 _MOST_FRAMES = 32  # the errors that are left by then are mostly those that repeat
-_FEW_KEYFRAMES = 6
+_FEW_KEYFRAMES = 6  # with fewer, a mean is offered each time that its length has doubled
+_ASKED_EVERY, _USUAL_FRAMES = 8, 4  # frames: between offers to a full set, and in a moving mean
+_ALIKE = 0.8  # the share of a mean's points that a frame must show, and of the frame's that it has
 _INFORMATIVE = 12.0  # unknowns that a frame has paid for, its pose's included
 
 
@@ -51,11 +53,10 @@ class Averager:
     def _is_wanted(self, fit: Fit, in_a_row: bool, kept: Keyframes) -> bool:
         if len(kept) < MOST_KEYFRAMES or fit.absorbed > _INFORMATIVE:
             return True
-        if in_a_row and self._frames % 8:
+        if in_a_row and self._frames % _ASKED_EVERY:
             return False
-        return kept.wants(
-            Keyframe(fit.problem.observation, fit.pose, fit.model.lens, 4 if in_a_row else 1)
-        )
+        frames = _USUAL_FRAMES if in_a_row else 1
+        return kept.wants(Keyframe(fit.problem.observation, fit.pose, fit.model.lens, frames))
 
     def _end(self, mean: "MeanView") -> Iterator[tuple[Keyframe, Parts]]:
         self._mean, self._last_length = None, mean.frames
@@ -93,7 +94,7 @@ class MeanView:
         # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.
         fitted = observation.uv - fit.errors
         moves = (fitted.take(rows, 0) - self._start).compress(present, 0)
-        if count < 0.8 * len(present) or len(order) > 1.25 * self._count:
+        if count < _ALIKE * len(present) or _ALIKE * len(order) > self._count:
             return False
         slide = moves.sum(axis=0) / count
         slid = float(slide @ slide)

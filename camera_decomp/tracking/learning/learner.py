@@ -152,15 +152,8 @@ class Learner:
         elif cause == SKEWED:  # it is learned so that the rest can be, and is never kept from delta
             extra = changes.freedom(self.posterior, cause)[:CAMERA, :CAMERA]
             prior = replace(prior, covariance=prior.covariance + extra).holding(SKEW, False)
-            model, self.pooled_delta = (
-                replace(
-                    model,
-                    lens=model.lens.moved(
-                        best.fit.offset * (np.arange(len(best.fit.offset)) == SKEW)
-                    ),
-                ),
-                None,
-            )
+            step = best.fit.offset * (np.arange(len(best.fit.offset)) == SKEW)
+            model, self.pooled_delta = replace(model, lens=model.lens.moved(step)), None
         else:
             self.lens_changes += established and known
             if calibrated:

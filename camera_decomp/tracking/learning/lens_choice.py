@@ -21,9 +21,10 @@ _UNUSUAL_COST = cost_of_odds(2.5e-3)  # of a picture that was squeezed or croppe
 # under the second, views in depth. The others bear out a calibration that views have disproved, and
 # one that only looks wrong.
 _FIRM_FLAT, _FIRM, _RESTORES, _CONFIRMS = 0.01, 0.05, 0.012, 0.03
-_FEW_FLAT_VIEWS = 5
+_FEW_FLAT_VIEWS = 5  # fewer can fit a second lens, however firm the first one looks
+_STAYING = 0.5  # the cost that a rival must gain, so that twins do not take turns
 _MISFIT_PX, _MISFIT_INFLATION = 0.4, 10.0  # a residual that an unusual lens might cut
-_RECAST_POINTS = 60
+_RECAST_POINTS = 60  # plenty for the five terms of another model
 _FAR_OFF_CENTRE = 0.2  # of the width or the height
 _MOST_TANGENTIAL = 0.12  # the shift that it gives a corner of the image, as a share of its radius
 
@@ -100,7 +101,7 @@ class LensChoice(NamedTuple):
         cost = _UNUSUAL_COST * (is_unusual(solution.prior) and not inherited)
         if lens.model == EQUIDISTANT:  # plumb_bob can follow one only so far, then goes astray
             cost += -FISHEYE_COST / 3 if self.sensor.is_wide(lens) else FISHEYE_COST
-        return cost - present * (2 * FISHEYE_COST if inherited else 0.5)
+        return cost - present * (2 * FISHEYE_COST if inherited else _STAYING)
 
 
 def _gap(rival: Solution, best: Solution) -> Array:
