@@ -71,12 +71,6 @@ class Report:
             if each is not published and excess < DROPPED:
                 widening = _in_world(each.fit) - own if published.cause is None else None
                 yield Rival(excess, self._gap(each.fit.pose), widening)
-        fit, correlation = self.fit, self.fit.problem.posterior.correlation
-        if correlation is not None and published.cause is None:
-            # What it asks of a loose model may be its own errors, which keyframes count for less.
-            gain = fit.offset @ fit.information @ fit.offset + fit.offset @ fit.pull
-            stayed = fit.pose.moved(fit.coupling @ fit.offset)
-            yield Rival(gain / correlation.inflation(fit.count), self._gap(stayed))
         if published.cause == SKEWED:  # a shear of the columns is one of the rows, and a roll
             roll = self.fit.offset[SKEW] * self.fit.pose.R[2]
             yield Rival(0.0, np.concatenate([np.zeros(3), roll]))

@@ -114,7 +114,8 @@ def _is_odd(fit: Fit, own: float, effective: float) -> bool:
 def asked_zoom(fit: Fit) -> tuple[float, float]:
     """The step in log f from the posterior's that a frame asks for, and 1 / its variance."""
     weight = float((fit.kept[:2] @ fit.information[:, :2]).sum())
-    return ((fit.pull.item(0) + fit.pull.item(1)) / weight, weight) if weight > 1e-6 else (0.0, 0.0)
+    pull = fit.pull.item(0) + fit.pull.item(1)
+    return (pull / weight, weight / fit.discount) if weight > 1e-6 else (0.0, 0.0)
 
 
 def _suspects(fit: Fit) -> list[int]:

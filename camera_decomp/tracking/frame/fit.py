@@ -56,7 +56,8 @@ class Fit:
     Attributes:
         start: the pose that `rows` were taken at.
         gate: how far, in pixels, a right match may lie from a first guess.
-        information: what the view says of the model's vector.
+        information: what the view says of the model's vector, times `discount`: as a keyframe's,
+            its errors go together, and would otherwise bend a model that is still loose.
         coupling: (OWN, M) how far the best pose retreats for each step of the model.
         cofactor: (OWN, OWN) the pose's covariance for a fixed model.
         pull, offset: those of the optimum, as in Iterate.
@@ -74,13 +75,14 @@ class Fit:
         self.ahead = at.model.lens.sees(self.optical)
         self.solve(inliers, variance)
 
-    def solve(self, inliers: Mask, variance: float) -> None:
+    def solve(self, inliers: Mask, variance: float, discounted: bool = True) -> None:
         for cached in ("pose", "model", "residual", "variances"):
             self.__dict__.pop(cached, None)
         self.inliers, self.variance = inliers, variance
         self.count = int(np.count_nonzero(inliers))
         if self.count < FEWEST_POINTS:
             raise no_consensus(self.count, len(inliers))
+        self.discount = variance / max(variance, discounted * self.problem.keyframe_variance)
         width = self.rows.shape[2]
         flat = used = self.rows.reshape(-1, width)
         if self.count < len(inliers):
@@ -91,7 +93,7 @@ class Fit:
         gram.ravel()[6 * (size + 1) : OWN * (size + 1) : size + 1] += 1.0 if rolling else 1e16
         self.cofactor = inverse(gram[:OWN, :OWN])
         solved = self.cofactor @ gram[:OWN, OWN:]
-        reduced = gram[OWN:, OWN:] - gram[OWN:, :OWN] @ solved
+        reduced = self.discount * (gram[OWN:, OWN:] - gram[OWN:, :OWN] @ solved)
         self.coupling, self.information = solved[:, :-1], reduced[:-1, :-1]
 
         prior = self.problem.posterior.covariance
@@ -111,10 +113,10 @@ class Fit:
         self.squared_error = float(np.add.reduce(self.squares[inliers]))
 
     def under(self, posterior: Posterior, variance: float) -> "Fit":
-        """The same linearisation, solved under a posterior with the same mean."""
+        """The same linearisation, at its full weight, under a posterior with the same mean."""
         other = copy.copy(self)
         other.problem = self.problem.under(posterior)
-        other.solve(self.inliers, variance)
+        other.solve(self.inliers, variance, discounted=False)
         return other
 
     def stay(self) -> None:
@@ -124,7 +126,7 @@ class Fit:
         self.squared_error = self._gram.item(-1) * self.variance
 
     def start_chi_square(self) -> float:
-        return self._gram.item(-1) + float(self.iterate.offset @ self.iterate.pull)
+        return self._gram.item(-1) + float(self.iterate.offset @ self.iterate.pull) / self.discount
 
     def towards_optimum(self, share: float) -> tuple[Pose, Iterate]:
         pull = self.iterate.pull + share * (self.pull - self.iterate.pull)
@@ -179,19 +181,16 @@ class Fit:
         posterior, coupling = self.problem.posterior, self.coupling[:6]
         rise, through = self.variances.effective / self.variance, coupling @ self.covariance
         heard = self.information @ through.T
-        total = rise * self.cofactor[:6, :6] + through @ coupling.T
+        unheeded = max(rise * self.discount - 1, 0.0)
+        total = rise * self.cofactor[:6, :6] + through @ (coupling.T + unheeded * heard)
         if posterior.correlation is not None:
-            # A loose model absorbs the errors that a frame's points share; the keyframes show them.
-            shared = self.variances.own * (1 + posterior.correlation.shared * self.count)
-            rise = max(rise, shared / self.variance)
             # The keyframes may hold this frame's very errors, so it narrows the model only in part.
             total += 2 * (coupling @ self.kept.T @ self.covariance @ heard)
-        total += max(rise - 1, 0.0) * through @ heard
         consider = coupling @ posterior.consider
         if not posterior.model.readout_s and self.problem.observation.speed_sigma:
             pulls = self._gram[:, 6:OWN]
             swayed = self.cofactor[:6, :6] @ pulls[:6]
-            swayed -= through @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
+            swayed -= self.discount * through @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
             total += swayed @ swayed.T
         return total + consider @ consider.T
 

@@ -1,6 +1,7 @@
 """One frame's residuals under a model, and their derivatives."""
 
 import math
+from functools import cached_property
 
 from ...estimation.model import Pose
 from ...estimation.noise import Noise, Residual, Variances, least_variance
@@ -32,6 +33,12 @@ class Problem:
         pixel, of_tags = self.observation.pixel, count <= 4 * len(self.posterior.model.parts)
         own, effective = self.noise.variances(count, pixel, residual)
         return Variances(own, max(effective, least_variance(count, pixel, of_tags)))
+
+    @cached_property
+    def keyframe_variance(self) -> float:
+        """What a pixel would count for in a keyframe; 0 until there are any."""
+        correlation, count = self.posterior.correlation, len(self.observation)
+        return self.variances(count).own * correlation.inflation(count) if correlation else 0.0
 
     def rows(self, iterate: Iterate, pose: Pose) -> tuple[Array, Array]:
         """(N, 2, OWN + M + 1): derivatives by the pose and the model's vector, then residuals;
