@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimation import lenses
-from ...estimation.hypotheses import DROPPED
+from ...estimation.hypotheses import WINS
 from ...estimation.keyframes import Keyframe, Keyframes
 from ...estimation.lenses import Sensor
 from ...estimation.model import CAMERA, GLOBAL, SHUTTER, SKEW, Model, Prior
@@ -135,7 +135,7 @@ class Learner:
             cause = cause if pose_gap(plain.fit.pose, best.fit.pose) > MATTERS else None
         if best.cause is None and not self._young:
             self.focus = self._monitor.add(best.fit)
-            least, margin = (MATTERS, WRONG_COST) if calibrated else (_NEW_FOCUS, DROPPED / 3)
+            least, margin = (MATTERS, WRONG_COST) if calibrated else (_NEW_FOCUS, WINS)
             if self.focus.excess < -margin and abs(self.focus.step) > least:
                 return ZOOM
         return self._votes.add(cause, explanation.gross)
