@@ -30,7 +30,6 @@ class Solution:
     errors: (N, 2) every view's residuals in turn, in pixels.
     variances: (K,) of each view's pixel coordinates.
     prior_chi_square: how far the model has left its prior.
-    wobble_s: the readout time that views of unknown motion show; infinite if they are few.
     """
 
     model: Model
@@ -44,7 +43,6 @@ class Solution:
     variances: Array
     correlation: Correlation
     prior_chi_square: float
-    wobble_s: float
 
     @property
     def inflation(self) -> float:
@@ -145,8 +143,9 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         gradient = equations.gradient - equations.information @ moved
         gradient += self._prior_information @ (self._mean - state.model.vector)
         covariance = inverse_within(information, self._free)
-        told = equations.sways_told(covariance)
-        shake = self._shake(state.sways, told) if state.model.readout_s else 0.0
+        shake = 0.0
+        if state.model.readout_s:
+            shake = self._shake(state.sways, equations.sways_told(covariance))
         return Solution(
             model=state.model,
             prior=self._prior,
@@ -159,7 +158,6 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
             variances=self._variances,
             correlation=self._correlation._replace(shake=shake),
             prior_chi_square=self._prior_chi_square(state),
-            wobble_s=self._wobble_s(state.sways, told),
         )
 
     def linearise(self, state: _State) -> _Linear:
@@ -228,17 +226,11 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
 
     def _shake(self, sways: Array, told: Array) -> float:
         """MacKay's update of a variance: to the most that the sways, as far as told, allow."""
-        ratio = _ratio(sways, told) * (1 + noise.chance(abs(told.sum()) + _PAST_SWAYS))
+        freedom = abs(told.sum()) + _PAST_SWAYS
+        ratio = (np.vdot(sways, sways) + _PAST_SWAYS) / freedom * (1 + noise.chance(freedom))
         variances = ratio * self._speeds**2 - self.views.speed_sigmas**2
         weights = np.abs(told) / (self._speeds**2 + 1e-9) + 1e-300
         return math.sqrt(max(np.average(variances, weights=weights), 0.0))
-
-    def _wobble_s(self, sways: Array, told: Array) -> float:
-        """Photographs cannot give a readout time, but they can show that it does not matter."""
-        blind = self.views.sums(np.abs(self.views.sweep).sum(axis=(1, 2))) == 0
-        if np.count_nonzero(blind) < 3:
-            return math.inf
-        return self._readout_s * math.sqrt(_ratio(sways[blind], told[blind]))
 
     def _carried(self, base: _State, model: Model, own: Array) -> Pose:
         """The poses after their steps, taken about where each view's parts go.
@@ -255,11 +247,6 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         own *= np.minimum(1, _LONGEST_STEP / (np.abs(own[:, :3]).max(axis=1) + 1e-300))[:, None]
         R, t = Pose(R, t + (R @ before)[:, :, 0]).moved(own)
         return Pose(R, t - (R @ after)[:, :, 0])
-
-
-def _ratio(sways: Array, told: Array) -> float:
-    """Of the sways' variance to what was assumed of it."""
-    return float(np.vdot(sways, sways) + _PAST_SWAYS) / float(abs(told.sum()) + _PAST_SWAYS)
 
 
 def _median(values: Array) -> float:

@@ -25,7 +25,6 @@ from .learning.monitor import Focus
 from .status import TargetStatus
 
 _UNKNOWN_FOCAL = 0.25  # the relative sigma past which a flat view gives no camera at all
-_SPARSE = 24  # fewer points than this cannot tell a changed lens from an error in the map
 _STABILISED = 0.08  # radians a second of shake that the picture hides
 _UNUSUAL = 9.0  # times the usual variance
 _IDENTITY = np.eye(3)
@@ -43,8 +42,11 @@ class Report:
     def __init__(self, explanation: Explanation, view: View, calibration: Lens | None) -> None:
         self._explanation, self._view, self._calibration = explanation, view, calibration
         self._published = self._best = explanation.best
-        keep = calibration is not None or len(view.xyz) < _SPARSE
-        if keep and self._best.cause in (ZOOM, NEW_LENS) and not explanation.gross:
+        if (
+            calibration is not None
+            and not explanation.gross
+            and self._best.cause in (ZOOM, NEW_LENS)
+        ):
             self._published = explanation.plain or self._best
         self.fit = self._published.fit
         self._center = self.fit.pose.center(view.origin)

@@ -74,11 +74,10 @@ class ActiveParts:
     def crowded_by(self, shown: Parts) -> bool:
         return len(self.each.keys() | set(shown.ids.tolist())) > MOST_ACTIVE
 
-    def settle(self, posterior: Posterior, doubt: float, kept: float = 1e-6) -> None:
-        """Make what is believed of each part its prior, with `doubt` times the variance, and
-        the share `kept` of its drawing's."""
+    def settle(self, posterior: Posterior, kept: float) -> None:
+        """Make what is believed of each part its prior, plus the share `kept` of its drawing's."""
         for slot, part in enumerate(posterior.model.parts.each):
-            covariance = doubt * posterior.covariance[block(slot), block(slot)]
+            covariance = posterior.covariance[block(slot), block(slot)].copy()
             drawn = PartPrior.drawn(part.id, part.points, part.sigmas).covariance.diagonal()
             covariance += kept * np.diag(drawn * (part.covariance.diagonal() > 0))
             self.each[part.id] = replace(

@@ -24,14 +24,14 @@ from ..frame.skew import pooled_delta
 from .active import ActiveParts
 from .averaging import Averager
 from .lens_choice import MATTERS, WRONG_COST, LensChoice, holding, pose_gap
-from .monitor import VOTES, Focus, FocusMonitor, Votes
+from .monitor import Focus, FocusMonitor
 from .review import TAG_BIAS, Review, posterior_of
 
+_VOTES, _VOTERS = 5, 7  # a change is real once so many of so many frames agree on its cause
 _YOUNG_FRAMES = 20  # until then, every new keyframe is solved at once
 _WORK_PER_S, _FRAME_S = 270_000.0, (1 / 30, 4 / 3)  # in Review.step_cost; the gaps that count
 _SAVED_READOUT = 0.1  # the relative sigma of a saved one, which may be of another video mode
 _NEW_FOCUS = 0.006  # the least step in log f that is learned afresh; less is only allowed for
-_SETTLED_DOUBT = 2.0  # what was learned before a change is trusted this many times less
 _PUT_BACK = 0.25  # the share of a prior that returns each time that a map's tags come round
 # Relative sigmas of the focal length: worth keeping, not worth doubting, and hard to better.
 _KNOWN_FOCAL, _FIRM_FOCAL, _FINE_FOCAL = 0.02, 0.01, 0.0005
@@ -52,7 +52,7 @@ class Learner:
     posterior: Posterior
     _prior: Prior
     _start: Model  # where the next solve starts
-    _votes: Votes
+    _causes: list[Cause | None]  # of the latest frames
     _waiting: list[Fit]
 
     def __init__(
@@ -120,7 +120,7 @@ class Learner:
         if cause is not None:
             self._change(cause, best)
         # A frame in doubt waits, lest the keyframes mix the times before and after a change.
-        self._waiting = [*self._waiting[1 - VOTES :], best.fit]
+        self._waiting = [*self._waiting[1 - _VOTES :], best.fit]
         if best.cause is None or cause is not None:
             for fit in self._waiting:
                 self._take(fit, gap_s)
@@ -138,12 +138,13 @@ class Learner:
             least, margin = (MATTERS, WRONG_COST) if calibrated else (_NEW_FOCUS, WINS)
             if self.focus.excess < -margin and abs(self.focus.step) > least:
                 return ZOOM
-        return self._votes.add(cause, explanation.gross)
+        self._causes = [*self._causes[1 - _VOTERS :], cause]
+        return cause if self._causes.count(cause) >= _VOTES else None
 
     def _change(self, cause: Cause, best: Hypothesis) -> None:
         """Free what the cause names, and keep the rest."""
         model, lens, calibrated = self.posterior.model, best.fit.model.lens, self.calibration
-        known, established = self.posterior.focal_sigma < _KNOWN_FOCAL, self.frames >= VOTES
+        known, established = self.posterior.focal_sigma < _KNOWN_FOCAL, self.frames >= _VOTES
         prior = self._settled()
         if cause.kind == "part":
             self.active.admit(best.fit.problem.observation, best.fit.model.parts)
@@ -179,8 +180,8 @@ class Learner:
         if self._young or posterior.focal_sigma > _KNOWN_FOCAL:
             return prior
         self._inherited = True
-        self.active.settle(posterior, _SETTLED_DOUBT, _PUT_BACK if moving_on else 1e-6)
-        kept = _SETTLED_DOUBT * posterior.covariance[:CAMERA, :CAMERA]
+        self.active.settle(posterior, _PUT_BACK if moving_on else 1e-6)
+        kept = posterior.covariance[:CAMERA, :CAMERA].copy()
         kept += np.diag(prior.covariance.diagonal() * np.where(prior.held, 1.0, 1e-9))
         if moving_on and self.calibration is None:
             kept += _PUT_BACK * lenses.stray(posterior.model.lens)
@@ -191,7 +192,7 @@ class Learner:
         self._start = Model(model.lens, model.readouts_s, Parts(self.active.each.values()))
         self._prior = replace(prior, rigid_world=self.active.rigid_world)
         self.posterior = Posterior.before_views(self._start, self._prior)
-        self.focus, self._votes = Focus(), Votes()
+        self.focus, self._causes = Focus(), []
         self._monitor.restart()
         self.solution: Solution | None = None
         self._review: Review | None = None

@@ -1,14 +1,12 @@
-"""Deciding from frame after frame that something has changed. One frame never does."""
+"""A change of focus that only frame after frame can show."""
 
 import math
 from collections import deque
 from typing import NamedTuple
 
-from ..frame.changes import NEW_LENS, SKEWED, ZOOM, Cause, asked_zoom
+from ..frame.changes import ZOOM, asked_zoom
 from ..frame.fit import Fit
 
-VOTES, VOTERS = 5, 7  # a change is real once so many of so many frames agree on its cause
-_PATIENCE = 4  # times as many, for causes that a shaken shutter can pass for, though not for long
 _LENGTHS = 3, 6, 12, 24, 48  # frames since a step in the focal length, that are tried
 _BEFORE = 16  # frames; the least that stand for the time before a step
 _STEP = 0.1  # the prior sigma of a step in log f; a far greater one shows in a single frame
@@ -16,19 +14,6 @@ _FINEST_ZOOM = 0.001  # a share of the focal length; no real lens is steadier
 _SCALE_FRAMES, _WANDER_FRAMES = 400, 60  # how long each is remembered
 _BEYOND = 4.0  # times the posterior's variance; a smaller step is in its covariance already
 _CLIPPED = 9.0  # the most that one chi-square adds to a scale
-
-
-class Votes:
-    """The causes of the latest frames."""
-
-    def __init__(self) -> None:
-        self._causes: deque[Cause | None] = deque(maxlen=_PATIENCE * VOTERS)
-
-    def add(self, cause: Cause | None, gross: bool) -> Cause | None:
-        """The cause that the frames agree on, if any. A `gross` frame had no fit without it."""
-        self._causes.append(cause)
-        times = _PATIENCE if cause in (SKEWED, NEW_LENS) and not gross else 1
-        return cause if [*self._causes][-times * VOTERS :].count(cause) >= times * VOTES else None
 
 
 class Focus(NamedTuple):
