@@ -213,5 +213,7 @@ def test_no_output_replaces_an_input_or_another_output(drive, tmp_path, flags):
 def test_a_real_recording(shared, capsys):
     yard = shared / "robot" / "yard"
     assert main(["localize", str(yard / "bag"), "--target", str(yard / "map.yaml"), "--json"]) == 0
-    rows = json.loads(capsys.readouterr().out)
+    out, notes = capsys.readouterr()
+    assert "stamp offset -" in notes.splitlines()[-1]
+    rows = json.loads(out)
     assert len(rows) == 115 and sum(row["center"] is not None for row in rows) > 100

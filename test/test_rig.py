@@ -11,6 +11,8 @@ from camera_decomp.geometry.lens import EQUIDISTANT, Lens
 from camera_decomp.localization.state import CAMERA
 
 BARE = {"position": [0.2, 0, 0.4], "quaternion_xyzw": [0, 0, 0, 1], "stamp_offset_s": -0.05}
+FISHEYE = {"camera_matrix": np.eye(3).tolist(), "distortion_coefficients": [0.01] * 4}
+PINHOLE = FISHEYE | {"distortion_model": "plumb_bob", "distortion_coefficients": [0] * 5}
 
 
 def written(tmp_path, document):
@@ -55,7 +57,12 @@ def test_a_mount_and_an_offset_are_enough(tmp_path):
         ({"stamp_offset_s": 50}, "seconds"),
         ({"stamp_ofset_s": 0}, "key is unknown"),
         ({"camera_matrix": np.eye(3).tolist()}, "distortion_coefficients is missing"),
-        ({"camera_matrix": [0] * 9, "distortion_coefficients": [0] * 5}, "positive focal"),
+        (PINHOLE | {"camera_matrix": [0] * 9}, "positive focal"),
+        (FISHEYE, "distortion_model is missing"),
+        (FISHEYE | {"distortion_model": ""}, "use one of plumb_bob"),
+        (FISHEYE | {"distortion_model": "plumb_bob"}, "4 numbers: give 5"),
+        ({"distortion_coefficients": [0] * 5}, "camera_matrix is missing"),
+        ({"image_size": [1280, 0]}, "whole pixels"),
         ({"covariance": (-np.eye(RIG_TERMS)).tolist()}, "no covariance"),
     ],
 )

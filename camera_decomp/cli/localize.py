@@ -142,6 +142,16 @@ def _record(pose: RobotPose) -> Record:
     }
 
 
+def _figures(learned: dict[str, Any]) -> str:
+    focal, mount_deg = learned["focal_px"], learned["mount_from_tf_deg"]
+    offset_ms, sigma_ms = 1000 * learned["stamp_offset_s"], 1000 * learned["stamp_offset_sigma_s"]
+    return (
+        f"focal length {focal:.1f} +- {focal * learned['focal_sigma']:.1f} px, "
+        f"mount {mount_deg:.2f} +- {learned['mount_sigma_deg']:.2f} deg from TF's, "
+        f"stamp offset {offset_ms:+.0f} +- {sigma_ms:.0f} ms"
+    )
+
+
 class _Summary:
     """Counts the poses, keeps a trace of them, and notes when each fault was first reported."""
 
@@ -171,8 +181,12 @@ class _Summary:
             note(f"warning: dropped {count} on {topic}, the last since {replay.last_drop[topic]}")
         for line in self._faults.values():
             note(f"warning: {line}")
-        for name, (verdict, _) in replay.pipeline.statuses().items():
+        statuses = replay.pipeline.statuses()
+        for name, (verdict, _) in statuses.items():
             note(f"  {verdict.level.name:6}{name}: {verdict.message}")
+        for camera in replay.cameras:  # a warning takes the place of these figures in the status
+            if learned := statuses[f"camera {camera.name}"].values:
+                note(f"{camera.name}: {_figures(learned)}")
 
     @property
     def cause(self) -> str:

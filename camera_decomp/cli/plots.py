@@ -79,6 +79,14 @@ def _figure(file: str, size_in: tuple[float, float]) -> Iterator[Any]:
         figure.savefig(output, format=Path(file).suffix[1:].lower(), dpi=100)
 
 
+def _plain_ticks(axis: Any) -> None:
+    """Of a logarithmic axis. One that spans little has labels between the powers of ten too."""
+    from matplotlib.ticker import LogFormatter
+
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(LogFormatter())
+
+
 def _frame_3d(axes: Any, points: Array) -> None:
     """The same scale on every axis, so that shapes and angles are true."""
     points = points[np.isfinite(points).all(axis=1)]
@@ -117,7 +125,7 @@ def path(file: str, trace: Trace, target_points: Array | None = None) -> None:
             error = figure.add_subplot(grid[1, 1], sharex=skew, ylabel="position error (mm)")
             error.plot(time_s, 1000 * np.linalg.norm(centers - truths, axis=1), linewidth=1)
             error.set_yscale("log")
-            error.yaxis.set_major_formatter("{x:g}")
+            _plain_ticks(error.yaxis)
             error.grid(color="0.9")
         figure.axes[-1].set_xlabel("time (s)")
 
@@ -172,7 +180,7 @@ def drive(file: str, trace: DriveTrace, target: Target | None) -> None:
         plan.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncol=5, frameon=False)
         spread.plot(time_s, 1000 * sigmas, color="C0", linewidth=1, label="σ")
         spread.set(title="Horizontal position", xlabel="time (s)", ylabel="mm", yscale="log")
-        spread.yaxis.set_major_formatter("{x:g}")
+        _plain_ticks(spread.yaxis)
         spread.grid(color="0.9")
         spread.legend(loc="upper right")
 

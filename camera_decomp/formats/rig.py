@@ -11,7 +11,7 @@ import yaml
 from ..geometry.arrays import Array
 from ..geometry.calibration import Calibration
 from ..geometry.errors import CameraDecompError
-from ..geometry.lens import PLUMB_BOB, Lens
+from ..geometry.lens import COEFFICIENT_COUNTS, Lens
 from .documents import Entry, read_document
 from .files import replacing
 
@@ -21,7 +21,7 @@ _ERRORS = ("distance_error", "turn_error", "curve_rad_per_m")
 _CAMERA_KEYS = "position", "quaternion_xyzw", "stamp_offset_s", "readout_s", "spread_px"
 _LENS_KEYS = "image_size", "camera_matrix", "distortion_model", "distortion_coefficients"
 # No robot's values are larger: they are in another unit.
-_LARGEST = {"position": 100.0, "stamp_offset_s": 1.0, "readout_s": 0.2, "spread_px": 5.0}
+_LARGEST = {"position": 100.0, "stamp_offset_s": 2.0, "readout_s": 0.2, "spread_px": 5.0}
 _LARGEST_ERROR = 0.5
 
 
@@ -94,6 +94,8 @@ def _camera(entry: Entry) -> CameraRig:
     size = None
     if (sides := entry.get("image_size")) is not None:
         width, height = _numbers(sides, (2,)).tolist()
+        if min(width, height) < 1 or width % 1 or height % 1:
+            raise sides.error("give the width and the height in whole pixels")
         size = int(width), int(height)
     lens, covariance = _lens(entry), _covariance(entry.get("covariance"))
     xyzw = tuple(quaternion.tolist())
@@ -101,12 +103,16 @@ def _camera(entry: Entry) -> CameraRig:
 
 
 def _lens(entry: Entry) -> Lens | None:
-    if (matrix := entry.get("camera_matrix")) is None:
+    """Whole or not at all: with no model, a fisheye's coefficients would pass for a pinhole's."""
+    if entry.get(*_LENS_KEYS[1:]) is None:
         return None
-    K, model = _numbers(matrix, (3, 3)), entry.get("distortion_model")
-    D = entry.need("distortion_coefficients").array().ravel()
+    K = _numbers(entry.need("camera_matrix"), (3, 3))
+    coefficients, model = entry.need("distortion_coefficients"), entry.need("distortion_model")
+    if (name := model.text().lower()) not in COEFFICIENT_COUNTS:
+        raise model.error(f"{name[:40]!r} is unknown: use one of {', '.join(COEFFICIENT_COUNTS)}")
+    D = _numbers(coefficients, (COEFFICIENT_COUNTS[name],))
     try:
-        return Calibration((0, 0), K, D, model.text() if model else PLUMB_BOB).lens()
+        return Calibration((0, 0), K, D, name).lens()
     except CameraDecompError as error:
         raise entry.error(str(error)) from None
 
