@@ -15,6 +15,7 @@ from ..vision.target import Target
 _MOST_SAMPLES = 4000
 _MOST_CAMERAS, _MOST_LABELS = 500, 20
 _MOST_TAG_LABELS = 150
+_MAP_MARGIN_M = 5.0
 _NOWHERE = (np.nan,) * 3
 
 
@@ -140,7 +141,7 @@ def tag_map(file: str, target: Target, path: Array) -> None:
         stroke = 0.025 * np.ptp(centers, axis=0).max() * normals
         plan.plot(*np.stack([centers, centers + stroke], axis=1).T[:2], color="0.3", linewidth=1)
         dots = plan.scatter(*centers.T[:2], c=sigmas_mm, s=24, vmin=0, zorder=3)
-        _label_parts(plan, target)
+        _label_parts(plan, target, range(len(centers)))
         plan.set(xlabel="x (m)", ylabel="y (m)")
         plan.axis("equal")
         plan.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), markerscale=4, frameon=False)
@@ -173,8 +174,12 @@ def drive(file: str, trace: DriveTrace, target: Target | None) -> None:
         plan.plot(*centers[0, :2], "o", color="C0", label="first fix")
         if target is not None:
             tags = np.array([part.placement.center for part in target.parts])
-            plan.plot(*tags.T[:2], "ks", markersize=4, label="map")
-            _label_parts(plan, target)
+            # Only the map near the drive, which a whole building's would shrink to a speck.
+            beyond = np.maximum(centers.min(axis=0) - tags, tags - centers.max(axis=0))
+            gaps_m = beyond[:, :2].max(axis=1).clip(0)
+            near = np.flatnonzero(gaps_m <= gaps_m.min() + _MAP_MARGIN_M)
+            plan.plot(*tags[near].T[:2], "ks", markersize=4, label="map")
+            _label_parts(plan, target, near.tolist())
         plan.set(title="From above", xlabel="x (m)", ylabel="y (m)")
         plan.axis("equal")
         plan.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncol=5, frameon=False)
@@ -185,11 +190,11 @@ def drive(file: str, trace: DriveTrace, target: Target | None) -> None:
         spread.legend(loc="upper right")
 
 
-def _label_parts(plan: Any, target: Target) -> None:
+def _label_parts(plan: Any, target: Target, numbers: Sequence[int]) -> None:
     labels = [*target.part_names[: len(target.boards)], *(str(m.id) for m in target.markers)]
-    for label, part in list(zip(labels, target.parts))[:: len(labels) // _MOST_TAG_LABELS + 1]:
-        at = part.placement.center[:2]
-        plan.annotate(label, at, (4, 4), textcoords="offset points", fontsize=7)
+    for number in numbers[:: len(numbers) // _MOST_TAG_LABELS + 1]:
+        at = target.parts[number].placement.center[:2]
+        plan.annotate(labels[number], at, (4, 4), textcoords="offset points", fontsize=7)
 
 
 def cameras(file: str, named: Sequence[tuple[str, Camera]]) -> None:
