@@ -23,8 +23,10 @@ from visualization_msgs.msg import MarkerArray
 
 from camera_decomp.cli.main import main
 from camera_decomp.geometry.rotations import rotation_from_vector
+from camera_decomp.localization.results import RobotPose
 from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.ros.io.detector_link import DetectorEnd
+from camera_decomp.ros.io.map_to_odom import MapToOdom, OdometryClock
 from camera_decomp.ros.io.message_builders import time_message
 from camera_decomp.ros.io.tf_watch import STATIC_QOS
 from camera_decomp.sim.robot import Drive
@@ -175,6 +177,24 @@ def test_map_to_odom_on_simulated_time_through_a_gap_a_rival_and_a_rewind(ros):
         robot.time_s = 0.0
         ros.until(lambda: len(rewound()) > 5, robot.step)
     assert [s for s in ros.statuses if "jumped backwards" in s.message]
+
+
+def test_map_to_odom_keeps_up_with_the_clock_while_the_nodes_thread_is_held(ros):
+    """This thread stands for the node's: it gives one correction, and never comes back."""
+    sender, clock = MapToOdom(ros.node), OdometryClock(ros.node)
+    start_ns = ros.node.get_clock().now().nanoseconds
+    clock.set(start_ns - 2 * 10**9)  # odometry from the back of a queue
+    pose = RobotPose(0.0, None, map_from_odom=(np.eye(3), np.ones(3)))
+    try:
+        sender.publish(pose, clock.present_ns(), 0.1)
+        ros.until(lambda: len(ros.transforms) > 8)
+        assert stamp_ns(ros.transforms[-1].header) > start_ns + 4 * 10**8
+        assert stamp_ns(ros.transforms[-1].header) < ros.node.get_clock().now().nanoseconds + 2e8
+        assert_allclose([position(link) for link in ros.transforms], 1)
+    finally:
+        sender.close()
+    clock.set(10**9)  # on another clock
+    assert clock.present_ns() < 60 * 10**9
 
 
 def test_each_bad_input_is_named_and_the_node_lives_on(ros, monkeypatch):

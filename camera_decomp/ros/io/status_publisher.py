@@ -1,5 +1,6 @@
 """Statuses on /diagnostics: once a second, and at once when something goes wrong."""
 
+import math
 import time
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -14,7 +15,7 @@ from .status import Status
 TICK_S = 0.25
 _TICKS_PER_REPORT = 4
 _MOST_URGENT_REPORTS = 5  # between two ticks, so that a flood of faults cannot flood the topic
-_LOG_EVERY_S = 5.0
+_LOG_EVERY_S, _REPEAT_EVERY_S = 5.0, 60.0  # a status, and the very same words
 
 
 def steady_timer(node: Node, period_s: float, callback: Callable[[], None]) -> Any:
@@ -31,7 +32,7 @@ class Diagnostics:
         self._statuses = {name: Status() for name in names}
         self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
         self._ticks = self._urgent = 0
-        self._logged_s: dict[str, float] = {}
+        self._logged: dict[str, tuple[float, str]] = {}
         steady_timer(node, TICK_S, self._tick)
 
     def __getitem__(self, name: str) -> Status:
@@ -79,9 +80,9 @@ class Diagnostics:
         self._publisher.publish(report)
 
     def _log(self, name: str, message: str) -> None:
-        now_s = time.monotonic()
-        if now_s - self._logged_s.get(name, -_LOG_EVERY_S) >= _LOG_EVERY_S:
-            self._logged_s[name] = now_s
+        now_s, (then_s, said) = time.monotonic(), self._logged.get(name, (-math.inf, ""))
+        if now_s - then_s >= (_REPEAT_EVERY_S if message == said else _LOG_EVERY_S):
+            self._logged[name] = now_s, message
             self._node.get_logger().warning(f"{name}: {message}")
 
 

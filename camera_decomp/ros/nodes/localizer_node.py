@@ -88,6 +88,10 @@ class LocalizerNode(ManagedNode):
             self.destroy_subscription(self._static)
             self._static = None
 
+    def destroy_node(self) -> None:
+        self._tf.close()
+        super().destroy_node()
+
     def tick(self) -> None:
         super().tick()
         if not self.inputs:
@@ -143,8 +147,11 @@ class LocalizerNode(ManagedNode):
         """It stops with the odometry, lest its stamps run ahead of a recording that is paused."""
         now_ns, last_ns = self._odometry_clock.now_ns(), self._pipeline.odometry_ns or 0
         if self.inputs and now_ns and now_ns - last_ns <= 1e9 * self.settings["stale_after_s"]:
-            pose = self._pipeline.localizer.estimate()
-            self._tf.publish(pose, now_ns, self.settings["transform_tolerance"])
+            pose, present_ns = (
+                self._pipeline.localizer.estimate(),
+                self._odometry_clock.present_ns(),
+            )
+            self._tf.publish(pose, present_ns, self.settings["transform_tolerance"])
         else:
             self._tf.pause()
 
