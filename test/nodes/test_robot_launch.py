@@ -130,7 +130,7 @@ def test_a_robot_with_tf_in_its_namespace_under_a_lifecycle_manager(ros):
 
 
 def test_the_readmes_way_from_a_survey_to_a_saved_rig(ros, monkeypatch):
-    """The tags stand for the walk's film. The robot's odometry drifts in six degrees of freedom."""
+    """The tags stand for the walk's film. The robot's odometry drifts."""
     pytest.importorskip("rosbags")
     from test_bags import tag_bag
 

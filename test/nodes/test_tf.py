@@ -104,6 +104,21 @@ def test_child_frame_says_that_it_needs_tf2_ros(ros, infos):
 
 
 @needs_tf2
+def test_two_cameras_that_both_publish_map_to_odom_each_warn(ros, infos):
+    import tf2_ros
+
+    for name in ("front", "rear"):
+        ros.start("decomp_node", "-r", f"__node:={name}", child_frame="odom", camera_frame=name)
+    mounts = {"front": np.eye(4), "rear": rigid([0, 3, 0], [0, 0, -0.5])}
+    static = tf2_ros.StaticTransformBroadcaster(ros.node)
+    static.sendTransform([link_message(ros.header("odom"), *mount) for mount in mounts.items()])
+    send = ros.sender(infos, lambda: matrix_info(CAMERA.P))
+    for name in mounts:
+        message = ros.status(f"{name}: pose", WARN, "also publishes world -> odom", send)["message"]
+        assert "localizer_node" in message
+
+
+@needs_tf2
 def test_map_to_odom_puts_the_camera_at_the_truth(ros, infos):
     import tf2_ros
 
