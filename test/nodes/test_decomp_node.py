@@ -171,13 +171,17 @@ def test_a_lens_is_learned_saved_loaded_and_reset(ros):
 def test_a_flat_view_has_a_pose_and_no_delta_and_a_far_one_is_withheld(ros):
     feed = Feed(ros, simulator(range_m=(0.5, 0.5)))
     info = message_builders.camera_info(ros.header("lens"), calibration_of(feed.sim))
-    ros.status(
-        "camera_decomp: calibration", OK, "given", lambda: (feed.infos.publish(info), feed.send())
-    )
     seen = feed.sim.sight(POINTS[:16], 0)
     flat = correspondence_cloud(ros.header("map"), seen.xyz, seen.uv)
-    skew = ros.status(
-        "camera_decomp: skew", OK, "not observable", ros.sender(feed.clouds, lambda: flat)
+    send = ros.sender(feed.clouds, lambda: flat)
+    ros.status(
+        "camera_decomp: calibration", OK, "given", lambda: (feed.infos.publish(info), send())
+    )
+    # The view has no delta of its own. With the lens given, a pooled one soon judges the status.
+    skew = ros.until(
+        lambda: (
+            "delta_pooled_deg" in (now := ros.status("camera_decomp: skew", OK, "", send)) and now
+        )
     )
     assert skew["delta_deg"] == "not observable"
     assert_allclose(position(ros.transform_of(feed.clouds, flat)), seen.camera.center, atol=0.01)
