@@ -36,10 +36,9 @@ def test_a_calibration_is_questioned_only_when_its_misfit_matters(error, code):
 
 
 def test_stabilisation_is_named_and_a_steady_picture_is_not():
-    stabilised, plain = (
-        videos.run(unmodelled.clip(fault, "board", 0, 120)) for fault in ("stabilised", "none")
-    )
+    stabilised = videos.run(unmodelled.clip("stabilised", "board", 0, 120))
+    plain = videos.run(unmodelled.clip("none", "board", 0, 120), calibrated=True)
     assert "stabilisation" in stabilised.frames[-1].doubt
     assert not any(pose.gross for pose in stabilised.poses[60:])
-    assert not any(frame.doubt for frame in plain.frames[30:]) and plain.gross == 0
+    assert not any(frame.doubt for frame in plain.frames) and plain.gross == 0
     assert plain.frames[-1].verdicts["skew"].level is Level.OK

@@ -143,9 +143,10 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         gradient = equations.gradient - equations.information @ moved
         gradient += self._prior_information @ (self._mean - state.model.vector)
         covariance = inverse_within(information, self._free)
-        shake = 0.0
+        shake = sways = 0.0
         if state.model.readout_s:
-            shake = self._shake(state.sways, equations.sways_told(covariance))
+            told = equations.sways_told(covariance)
+            shake, sways = self._shake(state.sways, told), float(told.sum())
         return Solution(
             model=state.model,
             prior=self._prior,
@@ -156,7 +157,7 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
             gradient=np.where(self._free, 0.0, gradient),
             errors=best.rows[:, :, RESIDUAL].copy(),
             variances=self._variances,
-            correlation=self._correlation._replace(shake=shake),
+            correlation=self._correlation._replace(shake=shake, sways=sways),
             prior_chi_square=self._prior_chi_square(state),
         )
 

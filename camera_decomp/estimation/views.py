@@ -48,8 +48,7 @@ class Views:
         self.sparsity = Sparsity(self.of, slots, len(parts))
         self.of_tags = tags_repeat and {len(part.points) <= 4 for part in parts.each} == {True}
         least = [noise.least_variance(n, self.pixel, self.of_tags) for n in self.counts]
-        # A keyframe is a mean of frames, so it may be twice as steady as any one.
-        self.least_variances = np.array(least) / (1 if self.of_tags else 4)
+        self.least_variances = np.array(least)
         self.freedom = 2.0 * self.counts - 6
 
     def sums(self, values: Array) -> Array:
@@ -72,12 +71,14 @@ class Correlation(NamedTuple):
 
     `shared` is for errors that go together within a view, `repeats` for those that return at the
     same point in other views. `shake` is a speed, in pixels a second, that a rolling shutter sees
-    and the frames before do not show, as where a stabiliser hides it.
+    and the frames before do not show, as where a stabiliser hides it. It is an upper bound, from
+    `sways` measured terms.
     """
 
     shared: float = 0.0
     repeats: float = 1.0
     shake: float = 0.0
+    sways: float = 0.0
 
     @classmethod
     def of(cls, views: Views, scaled: Array, absorbed: float) -> "Correlation":

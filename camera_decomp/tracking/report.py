@@ -26,6 +26,7 @@ from .status import TargetStatus
 
 _UNKNOWN_FOCAL = 0.25  # the relative sigma past which a flat view gives no camera at all
 _STABILISED = 0.08  # radians a second of shake that the picture hides
+_FEWEST_SWAYS = 15.0  # from fewer, the bound on that shake is half as much again by chance
 _UNUSUAL = 9.0  # times the usual variance
 _IDENTITY = np.eye(3)
 _DOUBTS = {
@@ -124,7 +125,8 @@ class Report:
         if self._best.cause is not None:
             return _DOUBTS[self._best.cause.kind]
         correlation = fit.problem.posterior.correlation
-        if correlation is not None and correlation.shake > _STABILISED * fit.model.lens.K.item(0):
+        shake = correlation.shake if correlation and correlation.sways > _FEWEST_SWAYS else 0.0
+        if shake > _STABILISED * fit.model.lens.K.item(0):
             return "the picture bends more than its motion explains: turn off any stabilisation"
         rms = math.sqrt(fit.squared_error / fit.count)
         unusual = fit.variances.effective > _UNUSUAL * fit.problem.variances(fit.count).effective

@@ -85,7 +85,7 @@ def small_changes(fit: Fit) -> list[Hypothesis]:
     posterior, usual = fit.problem.posterior, fit.problem.variances(fit.count)
     if not _is_odd(fit, usual.own, usual.effective):
         return []
-    knocks = [Cause("part", part) for part in _suspects(fit)]
+    knocks = [Cause("part", part) for part in suspects(fit)]
     loosest = fit.under(freed(posterior, SKEWED, NEW_LENS, *knocks), usual.effective)
     # Blur raises the noise too, so it is measured in what no cause could explain.
     left = loosest.variances
@@ -118,7 +118,7 @@ def asked_zoom(fit: Fit) -> tuple[float, float]:
     return (pull / weight, weight / fit.discount) if weight > 1e-6 else (0.0, 0.0)
 
 
-def _suspects(fit: Fit) -> list[int]:
+def suspects(fit: Fit) -> list[int]:
     """The ids of the parts that a frame pulls hardest."""
     pulls = fit.pull[CAMERA:] ** 2 / (fit.information.diagonal()[CAMERA:] + 1e-300)
     hardest = np.argsort(-pulls.reshape(-1, TERMS)[:, :6].sum(axis=1))[:_MOST_SUSPECTS]

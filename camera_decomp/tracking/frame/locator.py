@@ -17,7 +17,17 @@ from ...geometry.lens import EQUIDISTANT, PLUMB_BOB
 from ...geometry.resection import Resection
 from ...geometry.view import View
 from . import flips
-from .changes import NEW_LENS, SKEWED, STRAY, ZOOM, Cause, Hypothesis, freed, small_changes
+from .changes import (
+    NEW_LENS,
+    SKEWED,
+    STRAY,
+    ZOOM,
+    Cause,
+    Hypothesis,
+    freed,
+    small_changes,
+    suspects,
+)
 from .fit import NO_FIT, Fit, adjust
 from .motion import Motion
 from .problem import Problem
@@ -123,7 +133,8 @@ class Locator:
         posterior, count = search.problem.posterior, 0 if plain is None else plain.count
         fits: list[tuple[Fit | None, Cause, Prior | None]] = []
         if plain is not None:
-            for cause in (Cause("part", part) for part in self._lost_parts(plain)[:2]):
+            parts = self._lost_parts(plain)[:2] or suspects(plain) * _is_rough(plain)
+            for cause in (Cause("part", part) for part in parts):
                 start = plain.pose, plain.inliers, plain.gate
                 fits.append((search.adjusted(freed(posterior, cause), *start), cause, None))
         unsure = plain is not None and (posterior.focal_sigma > LOOSE or _is_rough(plain))

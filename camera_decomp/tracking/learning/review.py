@@ -27,7 +27,6 @@ _MOST_STEPS = 25
 # A detector's small bias at every tag teaches a lens no better than this: a share of its focal
 # length, and radians of its axis, by which the learned map then leans.
 TAG_BIAS = 0.002
-_MODEL_BIAS = 0.0002  # the same from any target, since mean views and the shutter are first order
 
 
 class _Start(NamedTuple):
@@ -154,8 +153,8 @@ def posterior_of(solution: Solution) -> Posterior:
     if prior.held[0]:
         gain, step, _ = solution.if_freed(LENS)
         consider[:, 2] = step * math.sqrt(share_covered(WRONG_COST - gain))
-    else:
-        consider[:2, 2] = TAG_BIAS if solution.views.of_tags else _MODEL_BIAS
+    elif solution.views.of_tags:
+        consider[:2, 2] = TAG_BIAS
     consider[2, 3] = consider[3, 4] = solution.correlation.shake * _TREMOR_S
     world = solution.model.parts if prior.rigid_world else None
     return Posterior(solution.model, solution.covariance, consider, world, solution.correlation)
