@@ -10,36 +10,11 @@ from scenes import need_shared, rms, table
 from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 from video import COLUMNS, cells, misdrawings, videos
-from videos import REAL, Clip
+from videos import REAL, Clip, refitted
 
-from camera_decomp import Calibration, Tracker
-from camera_decomp.geometry.rigid import rigid_fit
+from camera_decomp import Tracker
 
-NAMES, MOST_VIEWS = ("euroc-aprilgrid", "ur3-chessboard", "rosi-circles"), 40
-OUTLIER_PX = 2.0
-
-
-def refitted(clip: Clip, free_board: bool) -> Clip:
-    """With OpenCV's lens and poses from the clip's own corners, at the drawing's scale."""
-    most = max(len(frame.xyz) for frame in clip.frames)
-    whole = [frame for frame in clip.frames if len(frame.xyz) == most]
-    whole, drawn = whole[:: (len(whole) - 1) // MOST_VIEWS + 1], whole[0].xyz
-    xyz, uv = zip(*((f.xyz.astype(np.float32), f.uv.astype(np.float32)) for f in whole))
-    size, row_end = clip.calibration.image_size, np.argmax(drawn[:, 0] - np.abs(drawn[:, 1]))
-    _, K, D, _, _, built = cv2.calibrateCameraRO(
-        xyz, uv, size, int(row_end) if free_board else -1, None, None
-    )
-    built = built.reshape(-1, 3).astype(float) if free_board else drawn
-    built = built * np.sqrt(drawn.var(axis=0).sum() / built.var(axis=0).sum())
-    R, shift = rigid_fit(built, drawn)
-    places = dict(zip(map(tuple, drawn), built @ R.T + shift))
-    frames = []
-    for frame in clip.frames:
-        points = np.array([places[tuple(point)] for point in frame.xyz])
-        uv = np.ascontiguousarray(frame.uv)
-        _, turn, t, _ = cv2.solvePnPRansac(points, uv, K, D, reprojectionError=OUTLIER_PX)
-        frames.append(frame._replace(center=-cv2.Rodrigues(turn)[0].T @ t.ravel()))
-    return Clip(Calibration(size, K, D), frames)
+NAMES = "euroc-aprilgrid", "ur3-chessboard", "rosi-circles"
 
 
 def centers(clip: Clip) -> np.ndarray:

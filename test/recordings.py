@@ -186,9 +186,13 @@ def focal_error(name: str, run: Run) -> float:
     return run.focal_px / (source.focal_px or calibration.K[0, 0]) - 1
 
 
-def run(name: str, calibrated: bool = False, shuffle: int | None = None) -> Run:
-    """Track a recording, in its own order or in the one that the seed `shuffle` gives."""
+def run(name: str, calibrated: bool = False, shuffle: int | None = None, centers=None) -> Run:
+    """Track a recording, in its own order or in the one that the seed `shuffle` gives.
+
+    `centers` stand in for the reference's."""
     source, calibration, frames = load(name)
+    if centers is not None:
+        frames = [frame._replace(center=c) for frame, c in zip(frames, centers, strict=True)]
     if shuffle is not None:
         frames = [frames[n] for n in np.random.default_rng(shuffle).permutation(len(frames))]
     tracker, rows, views = Tracker(source.size, calibration if calibrated else None), [], 0

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import recordings
+import videos
 from recordings import INSIDE_95, SOURCES
 
 pytestmark = pytest.mark.usefixtures("shared")
@@ -17,6 +18,12 @@ def test_stills_teach_the_lens_and_give_no_gross_pose(name):
     assert not any(run.gross.any() for run in runs)
     assert len(runs[0].rows) >= OWN_ORDER_POSES.get(name, 0.75 * runs[0].views)
     assert np.mean(chi_square < INSIDE_95) >= 0.85
+    if name == "ur3-chessboard":
+        # Its board is bowed, which the flat reference and these exact points get wrong alike.
+        centers = [frame.center for frame in videos.refitted(videos.load(name), True).frames]
+        again = recordings.run(name, centers=centers)
+        assert not again.gross.any()
+        error = again.rows[:, 1]
     assert np.median(sigma) < 3 * np.sqrt(np.mean(error**2))
     assert np.median(rms_px) < 0.7
     for run in runs:

@@ -9,12 +9,14 @@ from functools import cache
 from itertools import pairwise
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 import recordings
 from recordings import GROSS_SHARE, GROSS_SIGMAS, INSIDE_95, REAL
 from scipy.linalg import expm
 
 from camera_decomp import Calibration, CameraDecompError, Tracker, load_calibration
+from camera_decomp.geometry.rigid import rigid_fit
 from camera_decomp.tracking.health import SkewLimits, Verdict, lens_verdict, target_verdict
 
 VIDEOS = ("phone-wide", "phone-portrait", "phone-tablet", "phone-paper", "euroc-aprilgrid")
@@ -27,6 +29,7 @@ STILLS = (
     "gopro-chessboard",
     "babelcalib plane",
 )
+MOST_VIEWS, OUTLIER_PX = 40, 2.0  # of a reference that is fitted here
 STATUSES = ("lens", "target", "skew")
 
 
@@ -60,6 +63,29 @@ def load(name: str, reference: str = "reference.tum") -> Clip:
         for view, pose in zip(views, np.loadtxt(folder / reference), strict=True)
     ]
     return Clip(load_calibration(folder / "lens.yaml"), frames)
+
+
+def refitted(clip: Clip, free_board: bool) -> Clip:
+    """With OpenCV's lens and poses from the clip's own corners, at the drawing's scale."""
+    most = max(len(frame.xyz) for frame in clip.frames)
+    whole = [frame for frame in clip.frames if len(frame.xyz) == most]
+    whole, drawn = whole[:: (len(whole) - 1) // MOST_VIEWS + 1], whole[0].xyz
+    xyz, uv = zip(*((f.xyz.astype(np.float32), f.uv.astype(np.float32)) for f in whole))
+    size, row_end = clip.calibration.image_size, np.argmax(drawn[:, 0] - np.abs(drawn[:, 1]))
+    _, K, D, _, _, built = cv2.calibrateCameraRO(
+        xyz, uv, size, int(row_end) if free_board else -1, None, None
+    )
+    built = built.reshape(-1, 3).astype(float) if free_board else drawn
+    built = built * np.sqrt(drawn.var(axis=0).sum() / built.var(axis=0).sum())
+    R, shift = rigid_fit(built, drawn)
+    places = dict(zip(map(tuple, drawn), built @ R.T + shift))
+    frames = []
+    for frame in clip.frames:
+        points = np.array([places[tuple(point)] for point in frame.xyz])
+        uv = np.ascontiguousarray(frame.uv)
+        _, turn, t, _ = cv2.solvePnPRansac(points, uv, K, D, reprojectionError=OUTLIER_PX)
+        frames.append(frame._replace(center=-cv2.Rodrigues(turn)[0].T @ t.ravel()))
+    return Clip(Calibration(size, K, D), frames)
 
 
 def misdrawn(clip: Clip, stretch: float, shear: float) -> Clip:

@@ -14,7 +14,6 @@ from ..geometry.arrays import Array
 from ..geometry.linear import outer
 
 DROPPED = 12.0  # the excess of cost at which a rival has lost: odds of 1 in 400
-WINS = 6.0  # the fall in cost at which a suspected change is acted on: odds of 20 to 1
 
 
 class Rival(NamedTuple):

@@ -30,6 +30,7 @@ class Solution:
     errors: (N, 2) every view's residuals in turn, in pixels.
     variances: (K,) of each view's pixel coordinates.
     prior_chi_square: how far the model has left its prior.
+    wobble_s: the readout time that views of unknown motion show; infinite if they are few.
     """
 
     model: Model
@@ -43,6 +44,7 @@ class Solution:
     variances: Array
     correlation: Correlation
     prior_chi_square: float
+    wobble_s: float
 
     @property
     def inflation(self) -> float:
@@ -143,10 +145,8 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         gradient = equations.gradient - equations.information @ moved
         gradient += self._prior_information @ (self._mean - state.model.vector)
         covariance = inverse_within(information, self._free)
-        shake = sways = 0.0
-        if state.model.readout_s:
-            told = equations.sways_told(covariance)
-            shake, sways = self._shake(state.sways, told), float(told.sum())
+        told = equations.sways_told(covariance)
+        shake = self._shake(state.sways, told) if state.model.readout_s else 0.0
         return Solution(
             model=state.model,
             prior=self._prior,
@@ -157,8 +157,9 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
             gradient=np.where(self._free, 0.0, gradient),
             errors=best.rows[:, :, RESIDUAL].copy(),
             variances=self._variances,
-            correlation=self._correlation._replace(shake=shake, sways=sways),
+            correlation=self._correlation._replace(shake=shake, sways=float(told.sum())),
             prior_chi_square=self._prior_chi_square(state),
+            wobble_s=self._wobble_s(state.sways, told),
         )
 
     def linearise(self, state: _State) -> _Linear:
@@ -227,11 +228,17 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
 
     def _shake(self, sways: Array, told: Array) -> float:
         """MacKay's update of a variance: to the most that the sways, as far as told, allow."""
-        freedom = abs(told.sum()) + _PAST_SWAYS
-        ratio = (np.vdot(sways, sways) + _PAST_SWAYS) / freedom * (1 + noise.chance(freedom))
+        ratio = _ratio(sways, told) * (1 + noise.chance(abs(told.sum()) + _PAST_SWAYS))
         variances = ratio * self._speeds**2 - self.views.speed_sigmas**2
         weights = np.abs(told) / (self._speeds**2 + 1e-9) + 1e-300
         return math.sqrt(max(np.average(variances, weights=weights), 0.0))
+
+    def _wobble_s(self, sways: Array, told: Array) -> float:
+        """Photographs cannot give a readout time, but they can show that it does not matter."""
+        blind = self.views.sums(np.abs(self.views.sweep).sum(axis=(1, 2))) == 0
+        if np.count_nonzero(blind) < 3:
+            return math.inf
+        return self._readout_s * math.sqrt(_ratio(sways[blind], told[blind]))
 
     def _carried(self, base: _State, model: Model, own: Array) -> Pose:
         """The poses after their steps, taken about where each view's parts go.
@@ -248,6 +255,11 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         own *= np.minimum(1, _LONGEST_STEP / (np.abs(own[:, :3]).max(axis=1) + 1e-300))[:, None]
         R, t = Pose(R, t + (R @ before)[:, :, 0]).moved(own)
         return Pose(R, t - (R @ after)[:, :, 0])
+
+
+def _ratio(sways: Array, told: Array) -> float:
+    """Of the sways' variance to what was assumed of it."""
+    return float(np.vdot(sways, sways) + _PAST_SWAYS) / float(abs(told.sum()) + _PAST_SWAYS)
 
 
 def _median(values: Array) -> float:

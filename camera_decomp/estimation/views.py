@@ -87,6 +87,11 @@ class Correlation(NamedTuple):
         hidden = observations**_TAG_REPEATS if views.of_tags else 1.0
         return cls(_shared(views, scaled, absorbed), max(_repeats(views.points, scaled), hidden))
 
+    @property
+    def lasting(self) -> float:
+        """The share of what a view's errors do to the model that the other views' do too."""
+        return 1 - 1 / self.repeats
+
     def inflation(self, counts: Count) -> Count:
         return self.repeats * (1 + self.shared * counts)
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.hypotheses import DROPPED, WINS, cost_of_odds
+from ..estimation.hypotheses import DROPPED, cost_of_odds
 from ..estimation.least_squares import ROBUST
 from ..geometry.linear import solve
 from .corners import ROWS
@@ -23,6 +23,7 @@ from .update import Innovation, Update, update
 
 TIE = 2.0  # the cost between tied hypotheses; each then lies at two sigmas of the other
 _TWO_FAULTS = 10.0  # the same for one that needs a second fault: that fault's odds
+WINS = 6.0  # a fault that lowers the cost by this becomes a hypothesis
 _CARRIED_COST = cost_of_odds(1e-3)
 _MAYBE_MISREAD = 8.0  # the excess of a robot that was carried, on one frame's word
 _CARRY_S = 1.0  # nobody carries a robot away in less

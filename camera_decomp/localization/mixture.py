@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..estimation.hypotheses import DROPPED, WINS, Rival, cover
+from ..estimation.hypotheses import DROPPED, Rival, cover
 from ..geometry.arrays import Array
 from ..geometry.linear import outer, solve
 from ..geometry.rotations import vector_from_rotation
 from . import twists
-from .branching import offspring
+from .branching import WINS, offspring
 from .faults import MOVED
 from .frames import RigFrame
 from .hypothesis import RobotHypothesis

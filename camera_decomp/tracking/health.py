@@ -18,7 +18,7 @@ SIGNIFICANT_SIGMAS = 3.0  # noise alone passes this in one frame of 370
 _HYSTERESIS = 2.0  # the factor by which a sigma must grow back before a state is left
 _WELL_LEARNED = 0.01  # the focal length's relative sigma
 _WELL_FOLDED = math.radians(0.3)
-_MOST_PRINTED_STRAIN = 0.02  # a share, or radians: three times an office printer's usual error
+_MOST_PRINTED_STRAIN = 0.018  # a share, or radians: three times an office printer's usual error
 
 
 class Level(IntEnum):

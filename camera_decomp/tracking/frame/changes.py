@@ -105,17 +105,10 @@ def small_changes(fit: Fit) -> list[Hypothesis]:
 def _is_odd(fit: Fit, own: float, effective: float) -> bool:
     """A quick test that most frames pass: of the smooth residual, the rough one, and the zoom."""
     smooth = fit.residual.smooth / effective + fit.prior_chi_square - fit.residual.smooth_freedom
-    zoom, weight = asked_zoom(fit)
+    zoom, weight = fit.asked_zoom
     return max(smooth, zoom**2 * weight * fit.variance / effective) > DROPPED - 2 or (
         fit.variances.own > 2 * own
     )
-
-
-def asked_zoom(fit: Fit) -> tuple[float, float]:
-    """The step in log f from the posterior's that a frame asks for, and 1 / its variance."""
-    weight = float((fit.kept[:2] @ fit.information[:, :2]).sum())
-    pull = fit.pull.item(0) + fit.pull.item(1)
-    return (pull / weight, weight / fit.discount) if weight > 1e-6 else (0.0, 0.0)
 
 
 def suspects(fit: Fit) -> list[int]:

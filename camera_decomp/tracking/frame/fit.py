@@ -76,7 +76,7 @@ class Fit:
         self.solve(inliers, variance)
 
     def solve(self, inliers: Mask, variance: float, discounted: bool = True) -> None:
-        for cached in ("pose", "model", "residual", "variances"):
+        for cached in ("pose", "model", "residual", "variances", "asked_zoom"):
             self.__dict__.pop(cached, None)
         self.inliers, self.variance = inliers, variance
         self.count = int(np.count_nonzero(inliers))
@@ -101,7 +101,8 @@ class Fit:
         self.absorbed = 6.0 + len(prior) - sum(self.kept.diagonal().tolist())
         if rolling:
             self.absorbed += 3 - sum(self.cofactor.diagonal().tolist()[6:])
-        self.pull = self.kept @ (reduced[:-1, -1] + self.information @ self.iterate.offset)
+        self._gradient = reduced[:-1, -1] + self.information @ self.iterate.offset
+        self.pull = self.kept @ self._gradient
         self.covariance, self.offset = prior @ self.kept, prior @ self.pull
         model_step = self.offset - self.iterate.offset
         self.step = np.concatenate([solved[:, -1] - self.coupling @ model_step, model_step])
@@ -154,6 +155,16 @@ class Fit:
         return self.coupling[:6, 0] + self.coupling[:6, 1]
 
     @cached_property
+    def asked_zoom(self) -> tuple[float, float]:
+        """The step in log f that the frame asks for at its full weight, and 1 / its variance."""
+        kept, information = self.kept, self.information / self.discount
+        if self.discount < 1:
+            kept = _kept(information, self.problem.posterior.covariance)
+        weight = float((kept[:2] @ information[:, :2]).sum())
+        pull = float((kept[:2] @ self._gradient).sum()) / self.discount
+        return (pull / weight, weight) if weight > 1e-6 else (0.0, 0.0)
+
+    @cached_property
     def residual(self) -> Residual:
         uv, errors = self.problem.observation.uv, self.errors
         if self.count < len(uv):
@@ -184,8 +195,12 @@ class Fit:
         unheeded = max(rise * self.discount - 1, 0.0)
         total = rise * self.cofactor[:6, :6] + through @ (coupling.T + unheeded * heard)
         if posterior.correlation is not None:
-            # The keyframes may hold this frame's very errors, so it narrows the model only in part.
-            total += 2 * (coupling @ self.kept.T @ self.covariance @ heard)
+            # The keyframes hold those of this frame's errors that last, so it adds less to them.
+            total += (
+                2
+                * posterior.correlation.lasting
+                * (coupling @ self.kept.T @ self.covariance @ heard)
+            )
         consider = coupling @ posterior.consider
         if not posterior.model.readout_s and self.problem.observation.speed_sigma:
             pulls = self._gram[:, 6:OWN]

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from ...estimation import lenses
-from ...estimation.hypotheses import WINS
 from ...estimation.keyframes import Keyframe, Keyframes
 from ...estimation.lenses import Sensor
 from ...estimation.model import CAMERA, GLOBAL, SHUTTER, SKEW, Model, Prior
@@ -32,6 +31,7 @@ _YOUNG_FRAMES = 20  # until then, every new keyframe is solved at once
 _WORK_PER_S, _FRAME_S = 270_000.0, (1 / 30, 4 / 3)  # in Review.step_cost; the gaps that count
 _SAVED_READOUT = 0.1  # the relative sigma of a saved one, which may be of another video mode
 _NEW_FOCUS = 0.006  # the least step in log f that is learned afresh; less is only allowed for
+_BELIEVED = 4.0  # the cost that such a step must save; it fades once the frames before it are gone
 _PUT_BACK = 0.25  # the share of a prior that returns each time that a map's tags come round
 # Relative sigmas of the focal length: worth keeping, not worth doubting, and hard to better.
 _KNOWN_FOCAL, _FIRM_FOCAL, _FINE_FOCAL = 0.02, 0.01, 0.0005
@@ -135,7 +135,7 @@ class Learner:
             cause = cause if pose_gap(plain.fit.pose, best.fit.pose) > MATTERS else None
         if best.cause is None and not self._young:
             self.focus = self._monitor.add(best.fit)
-            least, margin = (MATTERS, WRONG_COST) if calibrated else (_NEW_FOCUS, WINS)
+            least, margin = (MATTERS, WRONG_COST) if calibrated else (_NEW_FOCUS, _BELIEVED)
             if self.focus.excess < -margin and abs(self.focus.step) > least:
                 return ZOOM
         self._causes = [*self._causes[1 - _VOTERS :], cause]

@@ -4,7 +4,7 @@ import math
 from collections import deque
 from typing import NamedTuple
 
-from ..frame.changes import ZOOM, asked_zoom
+from ..frame.changes import ZOOM
 from ..frame.fit import Fit
 
 _LENGTHS = 3, 6, 12, 24, 48  # frames since a step in the focal length, that are tried
@@ -47,7 +47,7 @@ class FocusMonitor:
         self._points: deque[set[float]] = deque(maxlen=_LENGTHS[-1] + 1)
 
     def add(self, fit: Fit) -> Focus:
-        zoom, weight = asked_zoom(fit)
+        zoom, weight = fit.asked_zoom
         if not weight:
             return Focus()
         believed, sums = math.log(fit.problem.posterior.model.lens.K.item(0)), self._sums
@@ -55,7 +55,7 @@ class FocusMonitor:
         self._points.append(set(fit.problem.observation.keys.tolist()))
         step, excess, unsure = 0.0, math.inf, fit.problem.posterior.focal_sigma**2
         least, correlation = 0.0, fit.problem.posterior.correlation
-        lasting = 0.0 if correlation is None else 1 - 1 / correlation.repeats
+        lasting = 0.0 if correlation is None else correlation.lasting
         for length, scale in self._scales.items():
             if len(sums) > length + _BEFORE // 2:
                 after, late = self._mean(length, 0)

@@ -21,8 +21,10 @@ from .lens_choice import WRONG_COST, LensChoice, is_unusual
 # The chi-square that a held unknown must gain to be freed: most shutters roll, and few axes lean.
 _FREED_AT = {ROWS: 10.0, COLUMNS: 10.0, SKEW: 25.0}
 _LONGEST_READOUT_S = 0.2  # a longer one is some other fault
+_LEAST_WOBBLE_S = 0.004  # the least readout that photographs can vouch for
 _FEWEST_FRAMES = 3  # that may speak against a calibration, square axes or a global shutter
 _TREMOR_S = 0.1  # a tremor's reach over its speed; a stabiliser moves the centre by that reach
+_UNMEASURED = 0.9  # the share of the readout's prior variance that is left if no motion was seen
 _MOST_STEPS = 25
 # A detector's small bias at every tag teaches a lens no better than this: a share of its focal
 # length, and radians of its axis, by which the learned map then leans.
@@ -149,7 +151,10 @@ def posterior_of(solution: Solution) -> Posterior:
         if prior.held[SHUTTER].all() and prior.covariance[n, n]:
             _, step, covariance = solution.if_freed(n)
             variance = covariance[n, n]
-            consider[:, n - ROWS] = covariance[n] / variance * math.sqrt(variance + step[n] ** 2)
+            size_s = math.sqrt(variance + step[n] ** 2)
+            if variance > _UNMEASURED * prior.covariance[n, n]:
+                size_s = min(size_s, max(solution.wobble_s, _LEAST_WOBBLE_S))
+            consider[:, n - ROWS] = covariance[n] / variance * size_s
     if prior.held[0]:
         gain, step, _ = solution.if_freed(LENS)
         consider[:, 2] = step * math.sqrt(share_covered(WRONG_COST - gain))
