@@ -1,9 +1,9 @@
 # With a ROS 2 distribution sourced, these use it. Otherwise they use .venv, with ROS 2 from PyPI.
 PYTHON ?= python3
 ARGS ?=
-BENCHMARKS = glued launched real video unmodelled survey targets tags clicks accuracy \
-  repeats detection faults speed scaling latency chain soak link \
-  robot localizer_cpu
+BENCHMARKS = glued launched real video references unmodelled survey targets tags clicks \
+  accuracy repeats detection faults speed scaling latency chain soak link \
+  robot robot_scale localizer_cpu
 
 # The ROS wheels set their library path once, and mark that in the environment.
 unexport _ROS_WHEELS_BOOTSTRAP_COMPLETE

@@ -234,7 +234,8 @@ class Learner:
                 self._inherited &= best.prior.mean[0] == self._prior.mean[0] or best.prior.held[0]
                 self.solution, self._start, self._prior = best, best.model, best.prior
                 self.posterior, self._correlation = posterior_of(best), best.correlation
-                self.pooled_delta = pooled_delta(best) or self.pooled_delta
+            if review.done and review.best is not None:  # until then a rival may yet win
+                self.pooled_delta = pooled_delta(review.best) or self.pooled_delta
 
     def _next_review(self) -> Review:
         choice, self._unsolved = None, 0

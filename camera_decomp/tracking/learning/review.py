@@ -108,6 +108,10 @@ class Review:
         if role == "trial" and self.best is not None and not _borne_out(solution, self.best):
             solution = self.best
         self.best = solution
+        if role == "on" and _needless_skew(solution):
+            step = -solution.model.vector * (np.arange(len(solution.covariance)) == SKEW)
+            square = solution.model.moved(step), solution.poses, solution.prior.holding(SKEW, True)
+            self._queue.append(_Start("on", *square, solution.correlation))
         while self._untried and not self._queue:
             self._try_freeing(solution, self._untried.pop())
         if self._choice and not self._queue and (self._enough or not solution.prior.held[0]):
@@ -142,6 +146,12 @@ def _borne_out(freed: Solution, held: Solution) -> bool:
     change = abs(freed.model.vector[which] - held.model.vector[which])
     sensible = change > HARMLESS if which == SKEW else change < _LONGEST_READOUT_S
     return bool(sensible and change**2 > _FREED_AT[which] * freed.covariance[which, which])
+
+
+def _needless_skew(solution: Solution) -> bool:
+    """Whether a skew that few views freed has since lost half of the evidence that this takes."""
+    skew, variance = solution.model.vector[SKEW], solution.covariance[SKEW, SKEW]
+    return bool(not solution.prior.mean[SKEW] and skew**2 < _FREED_AT[SKEW] / 2 * variance)
 
 
 def posterior_of(solution: Solution) -> Posterior:
