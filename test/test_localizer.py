@@ -306,3 +306,4 @@ def test_a_real_robot_whose_stamps_are_half_a_second_out(shared):
     assert drive.inside() > 0.9 and not drive.gross.any() and np.isfinite(drive.distances[5:]).all()
     # TagSLAM's headings follow the odometry's by about this much.
     assert -0.6 < drive.localizer.rig().cameras["fisheye"].stamp_offset_s < -0.3
+    assert code(drive.localizer, "camera fisheye") != "knocked"

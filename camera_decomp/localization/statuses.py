@@ -208,7 +208,8 @@ def _camera_model(fusion: Fusion, number: int, values: dict[str, Any]) -> Verdic
     feed = fusion.feeds[number]
     if not values:
         return Verdict(Level.OK, "it has seen no tag yet", "no_tag")
-    if _recent(fusion, KNOCK, number, _KNOCK_TOLD_S):
+    knock = _recent(fusion, KNOCK, number, _KNOCK_TOLD_S)
+    if knock and (knock.size or values["mount_from_tf_deg"] > values["mount_sigma_deg"]):
         message = (
             f"it was knocked, or TF is wrong: its mount is now {values['mount_from_tf_deg']:.1f}° "
             "from TF's, and is being learned again: see that it is firm"
