@@ -16,14 +16,17 @@ demo: env
 # ROS's launch_testing plugins fail to load under some versions of pytest, and none is needed.
 PYTEST = env PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 OPENBLAS_NUM_THREADS=1 $(RUN) -m pytest
 
-# The nodes' tests mostly wait, so they run in two halves, with the others beside them.
+# The nodes' tests mostly wait, so they run in two halves, with two halves of the others beside them.
 HALF = $(patsubst %,test/nodes/test_%.py,cameras converters drivers learning)
+SLOW = test/test_tracker.py test/test_glued.py
 test: env
 ifeq ($(ARGS),)
-	@logs=$$(mktemp -d); nice $(PYTEST) --ignore=test/nodes >$$logs/others 2>&1 & others=$$!; \
+	@logs=$$(mktemp -d); nice $(PYTEST) $(SLOW) >$$logs/slow 2>&1 & slow=$$!; \
+	nice $(PYTEST) --ignore=test/nodes $(SLOW:%=--ignore=%) >$$logs/others 2>&1 & others=$$!; \
 	$(PYTEST) $(HALF) >$$logs/half 2>&1 & half=$$!; \
 	$(PYTEST) test/nodes $(HALF:%=--ignore=%); failed=$$?; \
-	wait $$half || failed=1; wait $$others || failed=1; cat $$logs/*; rm -r $$logs; exit $$failed
+	for job in $$half $$slow $$others; do wait $$job || failed=1; done; \
+	cat $$logs/*; rm -r $$logs; exit $$failed
 else
 	@$(PYTEST) $(ARGS)
 endif
