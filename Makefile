@@ -18,7 +18,7 @@ PYTEST = env PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 OPENBLAS_NUM_THREADS=1 $(RUN) -m p
 
 # The nodes' tests mostly wait, so they run in two halves, with two halves of the others beside them.
 HALF = $(patsubst %,test/nodes/test_%.py,cameras converters drivers learning)
-SLOW = test/test_tracker.py test/test_glued.py
+SLOW = test/test_tracker.py test/test_glued.py test/test_real.py
 test: env
 ifeq ($(ARGS),)
 	@logs=$$(mktemp -d); nice $(PYTEST) $(SLOW) >$$logs/slow 2>&1 & slow=$$!; \
