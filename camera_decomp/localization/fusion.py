@@ -138,8 +138,8 @@ class Fusion:
         assert self.odometer is not None
         knot = self.odometer.knots[-1]
         if self._correction is None or self._correction[0] is not knot:
-            start = self._keyframe_time
-            pose, covariance = self.mixture.pose_after(knot.motion, start, knot.time - start)
+            start, lone = self._keyframe_time, len(self.part_names) == 1
+            pose, covariance = self.mixture.pose_after(knot.motion, start, knot.time - start, lone)
             shake = self.noise.shake(self.odometer.up if self.odometer.wheels else None)
             shake += outer(
                 self.odometer.velocity * math.hypot(self.odometer.jitter_s, self._clock_doubt_s())
@@ -221,8 +221,7 @@ class Fusion:
             starts = placed(before, frame, row, None)
             if starts and not unplaced.cameras and is_level_as_body_frame(before.state, frame, row):
                 self.body_frame = frame.camera
-        lone = len(self.part_names) == 1
-        self.mixture.keep([replace(each, anchor=None) if lone else each for each in starts])
+        self.mixture.keep(starts)
         self.fitted_at = frame.stamp if starts else self.fitted_at
         return bool(starts)
 

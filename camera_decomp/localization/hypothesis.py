@@ -65,7 +65,7 @@ class RobotHypothesis:
     hinted: whether its pose was given, and no part has fitted since.
     up: the map's vertical, if the base was placed level.
     pending: the excess of cost and the pose's twist, for each fault that frames speak for.
-    anchor: the part that placed the base, and the map's sigma of its position.
+    anchor: the part that placed the base, and the map's sigma of its position, while that holds.
     """
 
     state: RobotState
@@ -110,9 +110,10 @@ class RobotHypothesis:
     @property
     def doubts(self) -> list[tuple[float, Array]]:
         """Those that are `pending`, and that the anchor is not where the map has it."""
-        if self.anchor is None or self.anchor[0] in self.unmapped:
-            return [*self.pending]
-        return [*self.pending, *unchecked_move(self.state, *self.anchor)]
+        return [*self.pending, *(unchecked_move(self.state, *self.anchor) if self.anchor else ())]
+
+    def _anchor_unless(self, part: int) -> tuple[int, float] | None:
+        return None if self.anchor and self.anchor[0] == part else self.anchor
 
     def blames_another(self, part: int, now: float) -> bool:
         """Whether it has lately taken some other part to have moved."""
@@ -226,6 +227,7 @@ class RobotHypothesis:
             child = replace(
                 child, window=self.window.without(part, fault.stamp)._replace(prior=prior)
             )
+            child = replace(child, anchor=self._anchor_unless(part))
             unmapped, moved = self.unmapped | {part}, self.moved - {part}
             events = self.events | {(MOVED, 0): Event(MOVED, part, now, size)}
             return (
@@ -276,6 +278,7 @@ class RobotHypothesis:
             self.restarted(self.state.as_mapped(part, sigmas)),
             window=window._replace(prior=window.prior.as_mapped(part, sigmas)),
             solved_nodes=self.solved_nodes,
+            anchor=self._anchor_unless(part),
             fitted={other: stamp for other, stamp in self.fitted.items() if other != part},
         )
 

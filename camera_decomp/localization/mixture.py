@@ -134,10 +134,13 @@ class Mixture:
         other = replace(other, window=solved.window, solved_nodes=len(nodes))
         return [replace(other, cost=cost, window_cost=solved.cost, solved=solved.state.vector)]
 
-    def pose_after(self, motion: Displacement, start: float, seconds: float) -> tuple[Array, Array]:
+    def pose_after(
+        self, motion: Displacement, start: float, seconds: float, lone: bool
+    ) -> tuple[Array, Array]:
         """The best one's map_from_base, and a covariance of position and turn that covers all.
 
-        `motion` took `seconds`, from the last keyframe at the time `start`.
+        `motion` took `seconds`, from the last keyframe at the time `start`. A map of one `lone`
+        part is that part, so it cannot have moved.
         """
         rivals, least = [], self.hypotheses[0].cost
         for number, each in enumerate(self.hypotheses):
@@ -150,7 +153,7 @@ class Mixture:
                 turn = vector_from_rotation(pose[:3, :3] @ best[:3, :3].T)
                 gap = np.append(pose[:3, 3] - best[:3, 3], turn)
                 rivals += _rivals(each.cost - least, gap, covariance - own)
-            for excess, twist in each.doubts:
+            for excess, twist in each.pending if lone else each.doubts:
                 rivals.append(Rival(each.cost - least + excess, gap + to_map @ F[:, :POSE] @ twist))
         return best, cover(own, rivals)
 
