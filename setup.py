@@ -72,6 +72,7 @@ setup(
     entry_points={
         "console_scripts": [
             f"camera-decomp = {NAME}.cli.main:main",
+            f"composed_nodes = {NAME}.ros.entry:composed_nodes",
             f"decomp_node = {NAME}.ros.entry:decomp_node",
             f"detector_node = {NAME}.ros.entry:detector_node",
             f"localizer_node = {NAME}.ros.entry:localizer_node",

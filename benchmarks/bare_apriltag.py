@@ -13,6 +13,8 @@ from rclpy.executors import ExternalShutdownException
 from sensor_msgs.msg import Image
 from std_msgs.msg import UInt32
 
+from camera_decomp.ros.io.executor import LeanExecutor
+
 
 def main() -> None:
     rclpy.init(args=[])
@@ -25,8 +27,10 @@ def main() -> None:
         counts.publish(UInt32(data=len(detector.detect(gray))))
 
     node.create_subscription(Image, "image_raw", on_image, 1)
+    executor = LeanExecutor(node)  # as ours has, since rclpy.spin costs more
     with suppress(KeyboardInterrupt, ExternalShutdownException):
-        rclpy.spin(node)
+        while rclpy.ok():
+            executor.spin_once()
 
 
 if __name__ == "__main__":

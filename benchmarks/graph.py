@@ -31,7 +31,9 @@ class Client:
         return self.run(processes.node_command(executable, namespace, parameters))
 
     def run(self, command: list[str]) -> subprocess.Popen:
-        self.children.append(processes.start(command, stderr=subprocess.DEVNULL))
+        self.children.append(
+            processes.start(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        )
         return self.children[-1]
 
     def spin(self, seconds: float, until: Callable[[], object] = bool) -> bool:

@@ -26,6 +26,7 @@ from camera_decomp.geometry.rigid import rigid_fit
 from camera_decomp.pipeline.message_readers import stamp_ns
 from camera_decomp.pipeline.target_loader import load_target, save_target
 from camera_decomp.ros.io.message_builders import image_message
+from camera_decomp.ros.process.processes import stop
 from camera_decomp.sim.filming import hall_map
 from camera_decomp.sim.rendering import Renderer
 from camera_decomp.sim.robot import Drive
@@ -130,6 +131,34 @@ def test_a_robot_with_tf_in_its_namespace_under_a_lifecycle_manager(ros):
     ros.start("sim_robot_node", *remaps, cameras=["front"])
     ros.until(lambda: any(link.child_frame_id == "odom" for m in own for link in m.transforms))
     assert not ros.transforms
+
+
+@pytest.mark.parametrize("separate, processes", [("", 1), ("true", 3)])
+def test_each_node_has_its_own_settings_in_one_process_or_in_three(ros, separate, processes):
+    include = f"""<launch>
+      <push_ros_namespace namespace="{ros.namespace}"/>
+      <set_parameter name="max_tag_angle_sigma_deg" value="7.0"/>
+      <set_remap from="/{ros.namespace}/rear/image_raw" to="/behind"/>
+      <include file="$(find-pkg-share camera_decomp)/launch/robot.launch.py">
+        <arg name="cameras" value="front,rear"/><arg name="image_topic" value="picture"/>
+        <arg name="target" value="tags.yaml"/><arg name="params_file" value="own.yaml"/>
+        {f'<arg name="separate_processes" value="{separate}"/>' if separate else ""}
+      </include>
+    </launch>"""
+    own = "/**/rear/detector: {ros__parameters: {warn_when_lost: true, target: other.yaml}}"
+    save_target(ros.folder / "tags.yaml", hall_map(0))
+    (ros.folder / "own.yaml").write_text(own)
+    (ros.folder / "own.launch.xml").write_text(include)
+    process = ros.run(["ros2", "launch", "--noninteractive", "own.launch.xml"])
+    assert ros.status("front/detector: input")["topic"] == f"/{ros.namespace}/front/picture"
+    assert ros.status("rear/detector: input")["topic"] == "/behind"
+    assert ros.get("localizer", "max_tag_angle_sigma_deg") == 7.0
+    assert ros.get("rear/detector", "target") == "tags.yaml"
+    warns = [ros.get(f"{camera}/detector", "warn_when_lost") for camera in ("front", "rear")]
+    assert warns == [False, True]
+    stop(process)
+    log = ros.log(process)
+    assert log.count("process started") == log.count("finished cleanly") == processes
 
 
 def test_the_guides_way_from_a_drive_to_a_located_robot(ros, monkeypatch):

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from sensor_msgs.msg import CameraInfo, PointCloud2
@@ -39,8 +40,8 @@ _STATUSES = ["skew", "pose", "calibration", "target"]
 
 
 class DecompNode(ManagedNode):
-    def __init__(self) -> None:
-        super().__init__("camera_decomp", parameter_tables.DECOMP, _STATUSES)
+    def __init__(self, **options: Any) -> None:
+        super().__init__("camera_decomp", parameter_tables.DECOMP, _STATUSES, **options)
         self._reports, self._outputs = Reports(self.diagnostics), Outputs(self)
         self._tf = TfOutput(self, self.settings, self._reports.no_tf)
         self._pipeline, self._stamps = Pipeline(), Stamps()

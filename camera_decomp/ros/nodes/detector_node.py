@@ -26,8 +26,8 @@ _ADVICE = "point the camera at it, come closer, add light, or check the target p
 
 
 class DetectorNode(ManagedNode):
-    def __init__(self) -> None:
-        super().__init__("detector", parameter_tables.DETECTOR, ["target"])
+    def __init__(self, **options: Any) -> None:
+        super().__init__("detector", parameter_tables.DETECTOR, ["target"], **options)
         self._detector = Detector(corner_target())
         self._clouds = self.create_publisher(PointCloud2, "correspondences", 10)
         self._link, self._annotated = DetectorEnd(self), AnnotatedImages(self)

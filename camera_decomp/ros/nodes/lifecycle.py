@@ -20,8 +20,10 @@ except ImportError:  # Humble
 class ManagedNode(LifecycleNode):
     """Reads its files when configured, and is subscribed only while active."""
 
-    def __init__(self, name: str, table: Sequence[Parameter], statuses: list[str]) -> None:
-        super().__init__(name)
+    def __init__(
+        self, name: str, table: Sequence[Parameter], statuses: list[str], **options: Any
+    ) -> None:
+        super().__init__(name, **options)
         self.configured = self._starting = False
         self._refusal = "could not configure"
         self.settings = Settings(self, table, lambda: self.configured)
@@ -84,7 +86,7 @@ class ManagedNode(LifecycleNode):
             self.prepare()
         except CameraDecompError as error:
             self._refusal = str(error)
-            if not self._starting:  # else it ends the process, which prints it
+            if not self._starting:  # else it ends the node, and is printed then
                 self.get_logger().error(self._refusal)
             return TransitionCallbackReturn.FAILURE
         self.configured = True

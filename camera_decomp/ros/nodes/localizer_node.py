@@ -1,6 +1,7 @@
 """Odometry on TF and each camera's correspondences in; map -> odom out."""
 
 from functools import partial
+from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from sensor_msgs.msg import CameraInfo, PointCloud2
@@ -30,8 +31,8 @@ _TF_QUEUE, _CLOUD_QUEUE = 100, 10  # about a second of each
 
 
 class LocalizerNode(ManagedNode):
-    def __init__(self) -> None:
-        super().__init__("localizer", LOCALIZER, [])
+    def __init__(self, **options: Any) -> None:
+        super().__init__("localizer", LOCALIZER, [], **options)
         self._spaces = {
             camera_name(space): space.rstrip("/") + "/" for space in self.settings["cameras"]
         }
@@ -45,6 +46,7 @@ class LocalizerNode(ManagedNode):
         self._pipeline = self._new_pipeline(Frames(), "")
         self.diagnostics.add([*self._pipeline.statuses(), "rig"])
         self._in_view: dict[str, list[int]] = {}
+        self._frame_counts = {f"camera {name}": {"frames": 0} for name in self._spaces}
         self._static = None
         self.create_service(Trigger, "~/save_rig", self._save_rig)
         steady_timer(self, PERIOD_S, self._broadcast)
@@ -108,7 +110,7 @@ class LocalizerNode(ManagedNode):
         now_ns = self._odometry_clock.now_ns()
         statuses = self._pipeline.statuses(None if now_ns is None else now_ns / 1e9)
         for name, (verdict, values) in statuses.items():
-            self.diagnostics[name].note(verdict, values)
+            self.diagnostics[name].note(verdict, {**values, **self._frame_counts.get(name, {})})
         self.diagnostics["rig"].note(self._rig.verdict)
         if fault := self._tf.tick():
             self.diagnostics["pose"].note(fault, statuses["pose"].values, size=1)
@@ -137,6 +139,7 @@ class LocalizerNode(ManagedNode):
 
     def _on_cloud(self, name: str, cloud: PointCloud2) -> None:
         detector, stamp = self._detectors[name], stamp_ns(cloud.header)
+        self._frame_counts[f"camera {name}"]["frames"] += 1
         try:
             seen = read_cloud(cloud)
             if detector.target is not None:

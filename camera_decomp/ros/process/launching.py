@@ -13,14 +13,23 @@ from typing import Any, NamedTuple
 
 import yaml
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, GroupAction, LogInfo, OpaqueFunction
+from launch.actions import (
+    DeclareLaunchArgument,
+    ExecuteProcess,
+    GroupAction,
+    LogInfo,
+    OpaqueFunction,
+)
 from launch.launch_description import LaunchDescription
+from launch.utilities import perform_substitutions
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+from launch_ros.substitutions import ExecutableInPackage
 
 from ...pipeline.message_readers import frame_name
 from ..parameter_tables import Parameter
 from .params_files import ParamsFile
+from .processes import NodeCommand, join_commands
 
 _COMMON = {
     "namespace": ("", "Namespace of the nodes and their topics."),
@@ -51,6 +60,28 @@ def scratch_folder() -> str:
     return folder
 
 
+class _Unstarted(ExecuteProcess):
+    """Keeps its command line, and starts nothing."""
+
+    def execute(self, context: Any) -> None:
+        executable, *arguments = (perform_substitutions(context, word) for word in self.cmd)
+        self.node_command = NodeCommand(Path(executable).name, arguments)
+
+
+class ComposedNode(Node, _Unstarted):
+    """A node for `in_one_process`. launch_ros works out its arguments as for any other node, so an
+    including file's namespace, parameters and remappings reach it in the same way."""
+
+
+def in_one_process(nodes: Sequence[ComposedNode]) -> list[Any]:
+    def start(_: Any) -> list[ExecuteProcess]:
+        executable = ExecutableInPackage("composed_nodes", "camera_decomp")
+        arguments = join_commands(node.node_command for node in nodes)
+        return [ExecuteProcess(cmd=[executable, *arguments], output="screen")]
+
+    return [*nodes, OpaqueFunction(function=start)]
+
+
 class Launch:
     """The arguments as given, from which nodes are made. An empty argument was not given.
 
@@ -70,6 +101,10 @@ class Launch:
                 is_text = isinstance(known[name].default, str)
                 values[name] = known[name].checked(text if is_text else yaml.safe_load(text))
         return values
+
+    def flag(self, name: str) -> bool:
+        """An argument that is true or false, and no node's parameter."""
+        return bool(self.given([Parameter(name, False, "")], name).get(name))
 
     def from_file(self, node: str, name: str) -> Any:
         """What params_file sets for a node, which is named from the namespace; else None."""
@@ -111,6 +146,7 @@ class Launch:
         defaults: Mapping[str, Any] | None = None,
         package: str = "camera_decomp",
         under: str = "",
+        action: type[Node] = Node,
         **options: Any,
     ) -> Node:
         """`defaults` yield to params_file, and that to `given`. `under` is a further namespace."""
@@ -124,7 +160,7 @@ class Launch:
         rules = [
             word for key, value in (defaults or {}).items() for word in ("-p", f"{key}:={value}")
         ]
-        return Node(
+        return action(
             package=package,
             executable=executable,
             name=name,
@@ -158,7 +194,7 @@ def launch_description(
         known = context.launch_configurations
         launch = Launch({name: known[name] for name in arguments}, known.get("ros_namespace", ""))
         actions = nodes(launch)
-        if launch.given([Parameter("rviz", False, "")], "rviz").get("rviz"):
+        if launch.flag("rviz"):
             actions += _rviz(launch, view)
         return actions
 

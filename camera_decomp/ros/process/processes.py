@@ -6,9 +6,11 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
+
+from ...geometry.errors import MalformedInputError
 
 _LEAVE_THE_HOST = (
     "ROS_STATIC_PEERS",
@@ -17,6 +19,32 @@ _LEAVE_THE_HOST = (
     "ROS2_EASY_MODE",
     "FASTDDS_ENVIRONMENT_FILE",
 )
+_COMPOSABLE = ("decomp_node", "detector_node", "localizer_node")
+_NEXT_NODE = "--node"
+_ENTRY = (sys.executable, "-m", "camera_decomp.ros.entry")
+
+
+class NodeCommand(NamedTuple):
+    """A node's executable, and the arguments that it would have in a process of its own."""
+
+    executable: str
+    arguments: list[str]
+
+
+def join_commands(commands: Iterable[NodeCommand]) -> list[str]:
+    """The arguments with which composed_nodes runs these in one process."""
+    return [word for each in commands for word in (_NEXT_NODE, each.executable, *each.arguments)]
+
+
+def split_commands(words: Sequence[str]) -> list[NodeCommand]:
+    starts = [place for place, word in enumerate(words) if word == _NEXT_NODE]
+    groups = [words[start + 1 : end] for start, end in zip(starts, [*starts[1:], len(words)])]
+    if starts[:1] != [0] or not all(group and group[0] in _COMPOSABLE for group in groups):
+        raise MalformedInputError(
+            f"give `{_NEXT_NODE} EXECUTABLE --ros-args ...` for each node, where EXECUTABLE is one "
+            f"of {', '.join(_COMPOSABLE)}"
+        )
+    return [NodeCommand(executable, arguments) for executable, *arguments in groups]
 
 
 def stay_on_loopback() -> None:
@@ -62,11 +90,17 @@ def use_one_thread() -> None:
 
 
 def node_command(executable: str, namespace: str, parameters: Mapping[str, Any]) -> list[str]:
-    command = [sys.executable, "-m", "camera_decomp.ros.entry", executable, "--ros-args"]
+    command = [*_ENTRY, executable, "--ros-args"]
     command += ["-r", f"__ns:=/{namespace}"]
     for name, value in parameters.items():
         command += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]  # text stays text
     return command
+
+
+def composed_command(*commands: list[str]) -> list[str]:
+    """One process for several results of `node_command`."""
+    nodes = (NodeCommand(command[len(_ENTRY)], command[len(_ENTRY) + 1 :]) for command in commands)
+    return [*_ENTRY, "composed_nodes", *join_commands(nodes)]
 
 
 def start(command: list[str], **options: Any) -> subprocess.Popen:
