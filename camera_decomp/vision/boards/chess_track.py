@@ -1,5 +1,6 @@
 """Following a plain chessboard, which has only its edges and its colours to say where it is."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -70,7 +71,11 @@ class ChessTrack(BoardTrack):
             return True
         return False
 
-    def vouched(self, gray: Gray, found: Mask) -> Mask:
+    @staticmethod
+    def vouched(gray: Gray, tracks: Sequence["ChessTrack"], frames: Array, found: Mask) -> Mask:
+        return np.array([track._unslipped(gray, own) for track, own in zip(tracks, found)])
+
+    def _unslipped(self, gray: Gray, found: Mask) -> Mask:
         """None after a slip, which puts the corners along one edge off the board."""
         assert self.frames is not None
         held = [bool(found[edge].sum() >= _FEWEST_ON_EDGE) for edge in self._edges]
@@ -79,14 +84,14 @@ class ChessTrack(BoardTrack):
             both = held[one] and held[other]
             if not (both or (held[side] and self._held[side] and self._ends_at(gray, side, found))):
                 return np.zeros(self.count, bool)
-        self._held, self._heading = held, self.frames[self.count // 2, :, 0].copy()
+        self._held, self._heading = held, self.frames[:, 0, self.count // 2].copy()
         return found
 
     def _ends_at(self, gray: Gray, side: int, found: Mask) -> bool:
         """Whether the image shows that no more corners lie beyond an edge."""
         assert self.frames is not None
         edge = self._edges[side]
-        windows = self.frames[self._beyond[side]] * (self.reach, self.reach, 1)
-        shown = found[edge] & saddles.within(gray, windows[:, :, 2], _RIM_PX)
+        windows = self.frames[:, :, self._beyond[side]] * self.to_window
+        shown = found[edge] & saddles.within(gray, windows[:, 2], _RIM_PX)
         more = saddles.refine(gray, windows, -self.polarity[edge])[1]
         return bool(shown.sum() >= _FEWEST_ON_EDGE and more[shown].mean() <= _MOST_BEYOND)

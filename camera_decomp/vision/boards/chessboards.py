@@ -15,12 +15,13 @@ from ...geometry.arrays import Array, Gray
 from ...targets.target_values import MAX_SQUARES
 from .. import saddles
 from ..search import halved
+from .lattice import median
 
 _MOST_PEAKS, _MOST_ROWS = 3000, 250  # for each size of the image; rows tried, over all grids
 _LEAST_SIDE_PX = 100  # of the smallest image searched
 _ANGLES = np.arange(16) * np.pi / 8
 _RING_PX = 3.5
-_RING = np.array([_RING_PX * np.cos(_ANGLES), _RING_PX * np.sin(_ANGLES), np.ones(16)], np.float32)
+_RING = np.array([_RING_PX * np.cos(_ANGLES), _RING_PX * np.sin(_ANGLES), np.ones(16)], "f4").T
 _TOLERANCE = 0.3  # of a square, between a corner and where its row was expected
 _EXACT_TREE = 4  # FLANN's single k-d tree; scipy's takes half a second to import
 _LEAST_MET = 0.75  # of a new row's corners
@@ -72,7 +73,7 @@ def _saddles(image: Gray) -> tuple[Array, Array]:
     step = 2 * (yy[v, u] * gx - xy[v, u] * gy + 1j * (xx[v, u] * gy - xy[v, u] * gx))
     step /= np.maximum(response[v, u], _LEAST_RESPONSE)
     points = u + 1j * v + step
-    ring = saddles.sample(smooth, _frames_at(points), _RING)
+    ring = saddles.sample(smooth, _frames_at(points), _RING).T
     ring -= ring.mean(axis=1, keepdims=True)
     odd, even = ring[:, :8] - ring[:, 8:], ring[:, :8] + ring[:, 8:]
     crossing = ((odd * odd).sum(axis=1) < _MOST_ASYMMETRY * (even * even).sum(axis=1)) & (
@@ -152,7 +153,7 @@ def _first_square_white(image: Gray, grid: Array) -> bool | None:
     """None unless the squares between the corners are light and dark in turn."""
     middles = (grid[1:, 1:] + grid[1:, :-1] + grid[:-1, 1:] + grid[:-1, :-1]) / 4
     levels = saddles.sample(image, _frames_at(middles.ravel(), _SQUARE_RING), _RING)
-    levels = levels.mean(axis=1).reshape(middles.shape)
+    levels = levels.mean(axis=0).reshape(middles.shape)
     signs = 1 - 2 * (np.indices(middles.shape).sum(axis=0) % 2)
     falls = np.concatenate(
         [
@@ -160,7 +161,7 @@ def _first_square_white(image: Gray, grid: Array) -> bool | None:
             (-np.diff(levels, axis=0) * signs[:-1]).ravel(),
         ]
     )
-    usual = np.median(falls)
+    usual = median(falls)
     return (
         bool(usual > 0)
         if abs(usual) > _LEAST_CONTRAST
@@ -170,6 +171,7 @@ def _first_square_white(image: Gray, grid: Array) -> bool | None:
 
 
 def _frames_at(pixels: Array, scale: float = 1.0) -> Array:
-    frames = np.tile(scale * np.eye(2, 3), (len(pixels), 1, 1))
-    frames[:, 0, 2], frames[:, 1, 2] = pixels.real, pixels.imag
+    frames = np.zeros((2, 3, len(pixels)), np.float32)
+    frames[0, 0] = frames[1, 1] = scale
+    frames[:, 2] = pixels.real, pixels.imag
     return frames

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from itertools import islice, product
+from itertools import groupby, islice, product
 
 import numpy as np
 
@@ -202,8 +202,10 @@ class BoardFollower:
 
 
 def _moved_squares(before: Array, after: Array) -> float:
-    (a, b, u), (c, d, v) = before[0].tolist()
-    return math.dist((u, v), after[0, :, 2]) / max(min(math.hypot(a, c), math.hypot(b, d)), 1)
+    (a, b, u), (c, d, v) = before[:, :, 0].tolist()
+    return math.dist((u, v), after[:, 2, 0].tolist()) / max(
+        min(math.hypot(a, c), math.hypot(b, d)), 1
+    )
 
 
 def _total(corners: Corners) -> int:
@@ -241,23 +243,33 @@ def _settle(gray: Gray, tracks: list[BoardTrack], had: int = 0) -> Corners:
 
 def _measure(gray: Gray, tracks: list[BoardTrack], near: bool) -> Corners:
     """One pass. A board none of whose corners can be vouched for is marked as lost."""
-    windows = [t.frames[: t.count] * (t.reach, t.reach, 1) for t in tracks if t.frames is not None]
-    if not windows:
-        return {}
-    polarity = np.concatenate([track.polarity for track in tracks])
-    all_uv, all_found, streaked = saddles.refine(gray, np.concatenate(windows), polarity, near)
-    corners, start = {}, 0
-    for track in tracks:
-        own = slice(start, start + track.count)
-        uv, found, start = all_uv[own], all_found[own], own.stop
+    corners: Corners = {}
+    for _, alike in groupby(tracks, lambda track: track.kind):
         with suppress(np.linalg.LinAlgError):
-            if found.any():
-                found = track.vouched(gray, track.follow(uv, found))
-                track.sharp &= bool(
-                    np.count_nonzero(streaked[own] & found) < _STREAKED_SHARE * track.count
-                )
-                if np.count_nonzero(found) >= 2:
-                    corners[track] = uv, found
+            corners |= _measure_stack(gray, list(alike), near)
+    for track in tracks:
         if track not in corners:
             track.frames = None
+    return corners
+
+
+def _measure_stack(gray: Gray, tracks: list[BoardTrack], near: bool) -> Corners:
+    first, shape = tracks[0], (len(tracks), tracks[0].count)
+    starts = np.array([track.frames for track in tracks])[..., : first.count]
+    windows = (starts * first.to_window).transpose(1, 2, 0, 3).reshape(2, 3, -1)
+    polarity = np.concatenate([track.polarity for track in tracks])
+    uv, found, streaked = saddles.refine(gray, windows, polarity, near)
+    if not np.count_nonzero(found):
+        return {}
+    uv = uv.reshape(2, *shape).swapaxes(0, 1)
+    frames, found = first.lattice.followed(starts[:, :, 2], uv, found.reshape(shape))
+    for track, own in zip(tracks, frames):
+        track.frames = own
+    found = first.vouched(gray, tracks, frames, found)
+    counts = np.array([found, found & streaked.reshape(shape)]).sum(axis=2).T.tolist()
+    corners = {}
+    for track, pixels, kept, (count, streaks) in zip(tracks, uv, found, counts):
+        track.sharp &= streaks < _STREAKED_SHARE * track.count
+        if count >= 2:
+            corners[track] = pixels.T, kept
     return corners

@@ -2,132 +2,62 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import cv2
 import numpy as np
 
 from ...geometry.arrays import Array, Gray, Mask
-from ...geometry.linear import solve
 from ...targets import aruco
 from ...targets.patterns import Board, CodedPattern, Pattern
 from .. import saddles
 from ..detection import Key
 from . import smear
+from .lattice import lattice_of, median, polynomials
 
 _LEGIBLE, _CLEAR = 0.6, 0.85  # correlations of a marker with a code
 _FEWEST_CLEAR, _FEWEST_LEGIBLE = 2, 4  # markers that vouch for a board, with a clear one or without
 _MOST_AGAINST = 0.25  # markers that read as others, for each that reads as its own
 _ALIGNED = 0.25  # the whole print's correlation with the image
 _MOST_REACH = 0.85  # of the symmetric surroundings of a corner
-_MOST_DEGREE = 5  # of the polynomial that stands for the lens
-_STRAY_PX, _STRAY_ROUNDS = 0.8, 3
-# A stray misses by more than these times the worst miss, the median one, and a square.
-_OF_WORST, _OF_MEDIAN, _OF_SQUARE = 0.6, 4, 0.02
 _FEWEST_FOR_CUBIC = 24  # corners
-_SOFTENING = 0.05  # squares squared: keeps the weight of a site's own corner finite
 _TEXELS, _SLIDE = 8, 12  # to a square; and how many of them a board is sought from its place
 
 
 class BoardTrack:
     """Where one board lies in the image.
 
-    `frames` (N, 2, 3) holds, for each corner and then each of the other `sites`, the image of one
-    square's step right and down, and of the site itself. It is None while the board is lost.
-    The print is symmetric for `reach` squares round each corner.
+    Its `frames` are as its `lattice` has them, or None while the board is lost. The print is
+    symmetric for `reach` squares round each corner. Boards of one `kind` are measured as a stack.
     """
 
     def __init__(self, board: Pattern, sites: Array, reach: float) -> None:
-        self.board, self.reach = board, reach
+        self.board, self.lattice = board, lattice_of(board.corner_grid, sites)
+        self.kind: tuple[object, ...] = type(self), self.lattice, reach
+        self.to_window = np.array([[reach], [reach], [1]])
         self.frames: Array | None = None
         self.count = len(board.corner_grid)
         self.sharp = True  # whether its corners and markers were last free of blur
         self.polarity = -board.polarity if board.inverted else board.polarity
-        grid = np.vstack([board.corner_grid, sites])
-        self._sites = np.column_stack([grid, np.ones(len(grid))])
-        self._nearness = _nearness(grid, board.corner_grid)
-        self._smooth = _polynomials(
-            board.corner_grid, min(int(np.sqrt(self.count)) - 2, _MOST_DEGREE)
-        )
 
     @property
     def uv(self) -> Array:
-        """Where it puts the corners."""
+        """Where it puts the corners (N, 2)."""
         assert self.frames is not None
-        return self.frames[: self.count, :, 2]
+        return self.frames[:, 2, : self.count].T
 
     def place(self, grid: Array, uv: Array) -> None:
         """Start from four or more points of the board, in grid coordinates, and their pixels."""
-        weights = np.ones(len(grid))
-        self._fit(
-            np.column_stack([grid, weights]), uv, weights, _nearness(self._sites[:, :2], grid)
-        )
-
-    def follow(self, uv: Array, found: Mask) -> Mask:
-        """Move to the corners that were found, and return those that are in line with the rest.
-
-        The others keep a slight hold on their places, so that one row cannot fold the board.
-        """
-        before = self.uv
-        for _ in range(_STRAY_ROUNDS):
-            weights: Array = np.ones(self.count)
-            anchors = uv
-            if not found.all():
-                carried = before + (uv[found] - before[found]).mean(axis=0)
-                weights, anchors = (
-                    np.where(found, 1.0, smear.MISSING_WEIGHT),
-                    np.where(found[:, None], uv, carried),
-                )
-            misses = self._fit(self._sites[: self.count], anchors, weights, self._nearness)
-            # A lens bends the board smoothly; a false corner stands out from that.
-            smooth = self._smooth * weights[:, None]
-            bend = smooth.T @ misses
-            if anchors is not uv:
-                bend = np.linalg.solve(smooth.T @ smooth + 1e-9 * np.eye(len(bend)), bend)
-            apart = np.hypot(*(misses - smooth @ bend).T) * found
-            if (most := apart.max()) < _STRAY_PX:
-                break
-            square_px = np.abs(before[0] - before[1]).max()
-            strays = apart > max(
-                _OF_WORST * most, _OF_MEDIAN * np.median(apart[found]), _OF_SQUARE * square_px
-            )
-            if not strays.any():
-                break
-            found = found & ~strays
-        return found
+        self.frames = self.lattice.placed(grid, uv)
 
     def extrapolate(self, uv: Array, found: Mask) -> None:
         """Put the missing corners on a cubic through the others, which follows a fisheye's bend."""
         if np.count_nonzero(found) >= _FEWEST_FOR_CUBIC:
-            cubics = _polynomials(self.board.corner_grid, 3)
+            cubics = polynomials(self.board.corner_grid.T, 3).T
             guesses = cubics @ np.linalg.lstsq(cubics[found], uv[found], rcond=None)[0]
             with suppress(np.linalg.LinAlgError):
                 self.place(self.board.corner_grid, np.where(found[:, None], uv, guesses))
-
-    def _fit(self, grid: Array, uv: Array, weights: Array, nearness: Array) -> Array:
-        """A homography, bent to the nearest points to make up for the lens.
-
-        Returns how far the points are from the homography alone, times their weights.
-        """
-        middle = uv[0]
-        local = uv - middle
-        weighted = grid * weights[:, None]
-        rows = np.zeros((len(grid), 2, 9))
-        rows[:, 0, 0:3] = rows[:, 1, 3:6] = weighted
-        rows[:, :, 6:] = -local[:, :, None] * weighted[:, None]
-        gram = rows.reshape(-1, 9).T @ rows.reshape(-1, 9)
-        entries = np.ones(9)
-        entries[:8] = solve(gram[:8, :8], -gram[:8, 8])
-        H = entries.reshape(3, 3)
-        rays, at_anchors = self._sites @ H.T, grid @ H.T
-        sites = rays[:, :2] / rays[:, 2:]
-        misses = (local - at_anchors[:, :2] / at_anchors[:, 2:]) * weights[:, None]
-        frames = np.empty((len(sites), 2, 3))
-        frames[:, :, :2] = (H[:2, :2] - sites[:, :, None] * H[2, :2]) / rays[:, 2:, None]
-        frames[:, :, 2] = middle + sites + nearness @ misses / (nearness @ weights)[:, None]
-        self.frames = frames
-        return misses
 
     def realign(self, gray: Gray) -> bool:
         """Move to where the print is, if that can be told from nearby."""
@@ -137,8 +67,9 @@ class BoardTrack:
         """Its corners by a way that is slower, but that blur does not mislead; None if it fails."""
         return None
 
-    def vouched(self, gray: Gray, found: Mask) -> Mask:
-        """Which of the corners that were found are surely the ones that they are taken for."""
+    @staticmethod
+    def vouched(gray: Gray, tracks: Sequence[Any], frames: Array, found: Mask) -> Mask:
+        """Which corners `found` (B, N) on boards of one kind are surely the right ones."""
         raise NotImplementedError
 
 
@@ -151,21 +82,21 @@ class CodedTrack(BoardTrack):
         cells, border = len(board.marker_cells(board.first_id)), board.border
         cell, gap = board.marker_share / cells, 1 - board.marker_share
         offsets = np.abs(board.corner_grid[:, None] - board.marker_grid).max(axis=2)
-        self._touches = offsets < offsets.min() + 1e-6
+        self._touches = (offsets < offsets.min() + 1e-6).T.astype(np.float32)
         # A corner's surroundings are symmetric as far as the inside of its markers' borders, and
         # no farther than the black square beside it.
         clear = offsets.min() - board.marker_share / 2
         reach = min(clear + border * cell, 1 if clear > 1e-6 else gap)
         super().__init__(board, board.marker_grid, _MOST_REACH * reach)
         steps = (np.arange(border, cells - border) + 0.5 - cells / 2) * cell
-        self._cells = np.array([(x, y, 1) for y in steps for x in steps], np.float32).T
-        # This board's codes come first; the others are what a slip or a mirror could put there.
-        others = [b for b in all_boards if b is not board and isinstance(b, CodedPattern)]
-        drawn = [_code(b, marker_id) for b in (board, *others) for marker_id in b.ids]
-        bits = [code for code in drawn if len(code) == len(steps)]
-        turned = [np.rot90(code, turns).ravel() for turns in range(4) for code in bits]
-        turned += [np.rot90(code.T, turns).ravel() for turns in range(4) for code in bits]
-        self._codes = np.ascontiguousarray(_standardised(np.array(turned, np.float32)).T)
+        self._cells = np.array([(x, y, 1) for y in steps for x in steps], np.float32)
+        self.kind += (self._cells.tobytes(),)
+        # Its own codes are among all that a slip or a mirror could put there.
+        coded = [b for b in all_boards if isinstance(b, CodedPattern)]
+        rivals = [b for b in coded if len(_code(b, b.first_id)) == len(steps)]
+        first = sum(len(b.ids) for b in rivals[: rivals.index(board)])
+        self._codes = _code_table(tuple(rivals))
+        self._own_codes = self._codes[first : first + len(board.ids)].T.copy()
 
     def place_by_markers(self, quads: dict[Key, Array]) -> bool:
         board, series = self.board, aruco.series(self.board.family)
@@ -175,7 +106,7 @@ class CodedTrack(BoardTrack):
         grid = np.concatenate([board.marker_corners(marker_id) for marker_id in seen])
         uv = np.concatenate([quads[series, marker_id] for marker_id in seen])
         if len(seen) > 2:  # a stray marker that happens to have one of the board's ids
-            side_px = float(np.median(np.linalg.norm(uv[::4] - uv[1::4], axis=1)))
+            side_px = median(np.linalg.norm(uv[::4] - uv[1::4], axis=1))
             homography, agree = cv2.findHomography(grid, uv, cv2.RANSAC, side_px)
             if homography is not None:
                 grid, uv = grid[agree.ravel() > 0], uv[agree.ravel() > 0]
@@ -216,7 +147,10 @@ class CodedTrack(BoardTrack):
         if matched is None or matched[1].sum() < 4:
             return None
         with suppress(np.linalg.LinAlgError):
-            return matched[0], self.follow(*matched)
+            before, uv, found = self.uv.T[None], *matched
+            frames, found = self.lattice.followed(before, uv.T[None], found[None])
+            self.frames = frames[0]
+            return uv, found[0]
         return None
 
     @cached_property
@@ -225,25 +159,30 @@ class CodedTrack(BoardTrack):
         suits = isinstance(board, Board) and board.columns * board.rows <= smear.MOST_SQUARES
         return smear.SmearMatcher(board) if suits else None
 
-    def vouched(self, gray: Gray, found: Mask) -> Mask:
+    @staticmethod
+    def vouched(gray: Gray, tracks: Sequence["CodedTrack"], frames: Array, found: Mask) -> Mask:
         """The corners beside a marker that reads as its own code, and better than as any other.
 
         Every other corner of a chessboard looks alike, so only the markers can reveal a slip.
         """
-        assert self.frames is not None
-        seen = _standardised(saddles.sample(gray, self.frames[self.count :], self._cells))
-        likeness = seen @ self._codes
-        best, own = likeness.max(axis=1), likeness.diagonal()
-        agree = (own > best - 1e-4) & (own > _LEGIBLE)
-        # A slipped board reads as its neighbours' codes, and clearly; noise reads as none.
-        against = np.count_nonzero((best > _CLEAR) & ~agree)
-        support = np.count_nonzero(agree)
-        self.sharp = bool(support and own[agree].sum() > _CLEAR * support)
-        # One marker is not enough: some read as a code of the board even in a mirror.
-        doubtful = support < (_FEWEST_CLEAR if (own[agree] > _CLEAR).any() else _FEWEST_LEGIBLE)
-        if doubtful or against > _MOST_AGAINST * support:
-            return np.zeros(self.count, dtype=bool)
-        return found & (self._touches @ agree)
+        first = tracks[0]
+        markers = frames[..., first.count :].transpose(1, 2, 0, 3).reshape(2, 3, -1)
+        seen = _standardised(saddles.sample(gray, markers, first._cells))
+        codes = np.concatenate([track._own_codes for track in tracks], axis=1)
+        own = np.einsum("sn,sn->n", seen, codes).reshape(len(tracks), -1)
+        best = (first._codes @ seen).max(axis=0).reshape(own.shape)
+        agree = own > np.maximum(best - 1e-4, _LEGIBLE)
+        clear = best > _CLEAR
+        sums = np.array([agree, agree & clear, clear, own * agree]).sum(axis=2).T.tolist()
+        found = found & (agree.astype(np.float32) @ first._touches > 0)
+        for track, row, (support, clearly, all_clear, likeness) in zip(tracks, found, sums):
+            track.sharp = likeness > _CLEAR * support
+            # One marker is not enough: some read as a code of the board even in a mirror.
+            doubtful = support < (_FEWEST_CLEAR if clearly else _FEWEST_LEGIBLE)
+            # A slipped board reads as its neighbours' codes, and clearly; noise reads as none.
+            if doubtful or all_clear - clearly > _MOST_AGAINST * support:
+                row[:] = False
+        return found
 
 
 def _code(board: CodedPattern, marker_id: int) -> Array:
@@ -251,18 +190,15 @@ def _code(board: CodedPattern, marker_id: int) -> Array:
     return board.marker_cells(marker_id)[inner, inner] != board.inverted
 
 
-def _polynomials(grid: Array, degree: int) -> Array:
-    """An orthonormal basis (N, M) of the grid's polynomials."""
-    x, y = (grid / grid.max(axis=0) - 0.5).T
-    powers = [x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)]
-    basis, sizes, _ = np.linalg.svd(np.column_stack(powers), full_matrices=False)
-    return basis[:, sizes > 1e-9]
+@lru_cache(8)
+def _code_table(boards: tuple[CodedPattern, ...]) -> Array:
+    """A row for each code of these boards as it is printed, then for each turn and mirror image."""
+    bits = np.array([_code(board, marker_id) for board in boards for marker_id in board.ids])
+    views = [np.rot90(v, turns, (1, 2)) for v in (bits, bits.swapaxes(1, 2)) for turns in range(4)]
+    columns = np.array(views, np.float32).reshape(8 * len(bits), -1).T
+    return np.ascontiguousarray(_standardised(columns).T)
 
 
-def _nearness(sites: Array, anchors: Array) -> Array:
-    return 1 / (_SOFTENING + ((sites[:, None] - anchors) ** 2).sum(axis=2)) ** 2
-
-
-def _standardised(rows: Array) -> Array:
-    centred = rows - rows.sum(axis=1, keepdims=True) / rows.shape[1]
-    return centred / np.sqrt((centred * centred).sum(axis=1, keepdims=True) + 1e-6)
+def _standardised(columns: Array) -> Array:
+    centred = columns - columns.sum(axis=0) / len(columns)
+    return centred / np.sqrt(np.einsum("sn,sn->n", centred, centred) + 1e-6)

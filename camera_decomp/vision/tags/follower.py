@@ -76,7 +76,7 @@ class TagFollower:
             if len(quads) == 1:
                 rescued.append((ids[index], quads[0]))
         self.add(gray, rescued)
-        inside = within(gray, guesses.reshape(-1, 2), _LEAVING_PX).reshape(-1, 4)
+        inside = within(gray, guesses.reshape(-1, 2).T, _LEAVING_PX).reshape(-1, 4)
         return all(ids[index] in self.ids or not inside[index].all() for index in lost)
 
     def add(self, gray: Gray, rough: list[tuple[int, Array]]) -> None:
