@@ -62,7 +62,7 @@ def frames_to_pick_up() -> list[int]:
         tags = Ours(target).tags(photograph)
         for tag_id, quad in tags.items() if len(tags) > 1 else ():
             hidden = cv2.fillConvexPoly(photograph.copy(), np.int32(quad), 128)
-            for moment in range(1, 6):
+            for moment in range(6, 21, 3):  # each phase of the searches, once they have settled
                 finder = Ours(target)
                 assert not any(tag_id in finder.tags(hidden) for _ in range(moment))
                 waits.append(next(n for n in range(1, 200) if tag_id in finder.tags(photograph)))

@@ -77,6 +77,19 @@ def test_a_chessboard_is_followed_out_of_the_image_and_never_slips(squares):
     assert not len(found.uv) or worst_px(found, view(x + dx, dy)) < 0.15
 
 
+def test_one_board_of_a_stack_that_slips_is_caught_and_the_others_are_kept():
+    one, two = (
+        Board("4x4_50", 5, 5, 0.05, 0.038, first, False, flat(x, 0.1))
+        for first, x in ((0, -0.2), (12, 0.15))
+    )
+    other = Board("4x4_50", 6, 4, 0.05, 0.038, 30, False, flat(0, -0.2))
+    detector, H = detector_of(one, two, other), view()
+    assert len(detector.detect(photograph(H, one, two, other)).uv) == 47
+    slipped = replace(two, placement=flat(0.2, 0.15))
+    found = detector.detect(photograph(H, one, slipped, other))
+    assert_allclose(found.uv, pixels(H, Target((one, slipped, other)).points), atol=0.15)
+
+
 def test_part_of_a_larger_chessboard_is_not_taken_for_the_target():
     detector = detector_of(Chessboard(7, 6, 0.05, False, flat()))
     assert not len(detector.detect(photograph(view(), CHESS)).uv)

@@ -28,7 +28,6 @@ def reason(target, gray):
         (replace(TAG, id=8), "36h11 tag 8 is in view, but the target has tag 3"),
         (replace(TAG, inverted=True), "set `inverted: true`"),
         (AprilGrid("36h11", 3, 2, 0.15, 0.25, 0, flat()), "AprilGrid's wide border"),
-        (Chessboard(8, 7, 0.05, False, flat()), "`squares: [8, 7]`"),
         *(
             (replace(TAG, family=family, id=21), f"(or tag_family) to {family}")
             for family in ("4x4_50", "5x5_50", "6x6_50", "7x7_50", "16h5", "25h9", "aruco_original")
@@ -37,6 +36,17 @@ def reason(target, gray):
 )
 def test_another_print_is_named_with_what_to_set(printed, words):
     assert words in reason(Target(markers=(TAG,)), photograph(view(turn_deg=20), printed))
+
+
+def test_a_chessboard_in_place_of_tags_is_named_at_once_in_a_still_and_soon_in_a_video():
+    gray = photograph(view(turn_deg=20), Chessboard(8, 7, 0.05, False, flat()))
+    still, video = Detector(Target(markers=(TAG,))), Detector(Target(markers=(TAG,)))
+    still.detect(gray, still=True)
+    assert "`squares: [8, 7]`" in still.why_lost
+    for _ in range(12):
+        video.detect(gray)
+        gray[:] = 128  # a driver may fill the same memory again
+    assert video.why_lost == still.why_lost
 
 
 def test_mirrors_copies_and_wrong_descriptions_are_named():

@@ -48,6 +48,31 @@ def test_a_newly_visible_tag_is_taken_up_within_five_frames(size, delay):
     assert len(found.uv) == 12 and worst_px(found, view()) < 0.3
 
 
+def test_a_tag_that_the_map_puts_out_of_view_is_found_by_the_next_sweep():
+    detector = Detector(Target(markers=(*TAGS[:5], replace(TAGS[5], placement=flat(5.0)))))
+    before, after = photograph(view(), *TAGS[:5]), photograph(view(), *TAGS)
+    detector.detect(before)
+    assert [len(detector.detect(after).uv) for _ in range(15)][-1] == 24
+    assert detector.searches == 2
+
+
+def test_every_window_is_soon_tried_but_only_one_in_a_frame(monkeypatch):
+    frames, find = [], search.find_markers
+    monkeypatch.setattr(search, "find_markers", lambda *a: frames[-1].append(a[2]) or find(*a))
+    detector, gray = Detector(Target(markers=TAGS)), photograph(view(), TAGS[1])
+    for _ in range(40):
+        frames.append([])
+        assert len(detector.detect(gray).uv) == 4
+    windows = [[look.window for look in looks if look.complete] for looks in frames]
+    assert max(map(len, windows)) == 1 and sorted(sum(windows[:5], [])) == [3, 13, 23]
+
+
+@pytest.mark.parametrize("family", ["4x4_50", "5x5_100", "7x7_50", "25h9", "aruco_mip_36h12"])
+def test_the_table_of_codes_is_what_opencv_draws(family):
+    drawn = [aruco.upright_cells(family, i) for i in range(aruco.marker_count(family))]
+    assert np.array_equal(aruco.all_upright_cells(family), drawn)
+
+
 @pytest.mark.parametrize("level", [40, 128, 210])
 def test_a_followed_tag_that_is_partly_covered_is_dropped_or_within_a_pixel(level):
     detector, gray = Detector(Target(markers=TAGS[1:2])), photograph(view(), TAGS[1])

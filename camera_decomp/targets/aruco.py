@@ -156,7 +156,12 @@ def all_upright_cells(family: str) -> Gray:
     """Every marker of a family, (N, width, width)."""
     if outer_cells(family):
         return libapriltag.cells(family)
-    cells = np.array([marker_cells(family, marker_id) for marker_id in range(marker_count(family))])
+    codes, count = dictionary(family), marker_count(family)
+    side, size = codes.markerSize, codes.markerSize**2
+    # Each row starts with the unturned code. A last byte that is not full holds its bits low.
+    bits = np.unpackbits(codes.bytesList.reshape(count, -1)[:, : (size + 7) // 8], axis=1)
+    bits = np.delete(bits, np.arange(-size % 8) + size // 8 * 8, axis=1)
+    cells = np.pad(bits.reshape(count, side, side), ((0, 0), (1, 1), (1, 1)))
     return np.rot90(cells, quarter_turns_to_upright(family), axes=(1, 2))
 
 

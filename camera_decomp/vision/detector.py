@@ -1,6 +1,7 @@
 """From a grey image to the target's 3D-2D correspondences."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,13 @@ from . import lost, search
 from .boards.follower import KEPT_SHARE, BoardFollower
 from .detection import Catalogue, Detection, Key, Loose, Piece, Sighting
 from .mirror import MIRRORED, MirrorCheck
-from .prediction import RoughCamera, TagMap, rough_camera
-from .search import FULL, QUICK, THOROUGH, Pass
+from .prediction import RoughCamera, TagMap, board_pixels, rough_camera
+from .schedule import Plan, Schedule
+from .search import FULL, OTHER_WINDOWS, QUICK, SOFT, THOROUGH, Pass
 from .tags.close import find_close
 from .tags.follower import TagFollower
 from .tags.layout import LayoutCheck
 
-_LOOK_EVERY = 5  # frames, while a part is missing
-_FULL_EVERY = 30  # frames, between looks at every pixel while parts are followed
-_CLOSE_EVERY = 15  # frames at least, between searches for markers that the lens bends
-_EXPLAIN_EVERY = 30  # frames, while the target is lost
-_WHILE_LOST = (FULL[0], QUICK, FULL[1], Pass(13, halved=True), FULL[2])  # one a frame
 _LEAST_SHAPE = (480, 640)  # of the images in which another detector found its tags
 
 
@@ -54,26 +51,27 @@ class Detector:
         self._reported_shape: tuple[int, ...] = _LEAST_SHAPE
         self._sighting = Sighting({}, [], [])
         self._focals: dict[tuple[int, int], float | None] = {}
-        self._frame = 0
-        self._lost_frames = 0
-        self._watch_until = 0  # what was lost in plain view is often back at once
-        self._next_look = self._next_full = self._next_close = self._next_explanation = 0
+        self._schedule, self._explainer = (
+            Schedule(bool(self._tags)),
+            lost.Explainer(self._catalogue),
+        )
 
     def detect(self, gray: Gray, still: bool = False) -> Detection:
         """The target in the next frame of a video.
 
-        With `still`, the picture has nothing to do with the last, and gets the thorough search.
+        With `still`, the picture has nothing to do with the last, and gets the thorough search
+        and the whole explanation at once. In a video, both are spread over several frames.
         """
-        self._frame += 1
+        schedule = self._schedule
+        schedule.frame += 1
         if still:
             self._drop_all()
-            self._lost_frames = self._next_explanation = 0
         with np.errstate(all="ignore"):
             had = self._boards.count
             self._boards.follow(gray)
             kept = [follower.follow(gray) for follower in self._tags.values()]
             if not all(kept) or self._boards.count < KEPT_SHARE * had:
-                self._watch_until = self._frame + _LOOK_EVERY
+                schedule.watch()
             self._search_as_needed(gray, still)
             if self._boards.unoriented:
                 self._boards.orient(self._pieces(), gray.shape)
@@ -83,8 +81,8 @@ class Detector:
                 for tag_id, quad in zip(follower.ids, follower.corners(gray))
             )
             detection = self._checked(self._boards.pieces(), tags, gray.shape, still)
-            self._lost_frames = 0 if self._count() else self._lost_frames + 1
-            self._explain(gray, detection)
+            schedule.lost_frames = 0 if self._count() else 1 if still else schedule.lost_frames + 1
+            self._explain(gray, detection, still)
         return detection
 
     def from_tags(self, tags: Iterable[tuple[str, int, Any]]) -> Detection:
@@ -134,71 +132,101 @@ class Detector:
         return pieces
 
     def _search_as_needed(self, gray: Gray, still: bool) -> None:
-        count, watching = self._count(), self._frame < self._watch_until
-        missing = len(self._target.parts) > len(self._boards.corners) + len(self._followed())
-        missing |= bool(self._catalogue.loose)
-        if not count and self._lost_frames:
-            look = _WHILE_LOST[(self._lost_frames - 1) % len(_WHILE_LOST)]
-            self._search(gray, [FULL[0] if watching else look])
-        elif not count:
-            if not (still or self._tags):  # one marker places a board, so one window often does
-                self._search(gray, [FULL[0]], blurred=False)
-            if still or self._tags or self._boards.missing:
-                self._search(gray, [THOROUGH])
-        elif watching and (missing or self._boards.shaken):
-            self._search(gray, [FULL[0]])
-        elif self._frame >= self._next_full and (missing or self._tags):
-            look = FULL[self._frame // _FULL_EVERY % len(FULL)]
-            self._search(gray, [look] if look == FULL[0] else [look, *self._cheap_looks(gray)])
-        elif self._frame >= self._next_look and missing:
-            self._search(gray, self._cheap_looks(gray))
+        schedule, count = self._schedule, self._count()
+        if still:
+            self._search(gray, Plan([THOROUGH], blurred=True))
+        elif count:
+            missing = len(self._target.parts) > self._parts_followed() or bool(
+                self._catalogue.loose
+            )
+            shaken, copies = bool(self._boards.shaken), bool(self._sighting.duplicates)
+            plan = schedule.while_following(missing, shaken, copies, partial(self._looks, gray))
+            if not plan:
+                return
+            self._search(gray, plan)
+        elif schedule.lost_frames:
+            self._search(gray, schedule.while_lost())
+        else:
+            self._search_afresh(gray)
+        self.searches += 1
 
-    def _cheap_looks(self, gray: Gray) -> list[Pass]:
-        """A search at half size, and at full size where tags too small for that should be."""
+    def _search_afresh(self, gray: Gray) -> None:
+        """In the first frame, or in that in which all was lost. One window is usually enough."""
+        self._search(gray, Plan([FULL[0]]))
+        if self._schedule.frame > 1:
+            if not self._count():
+                self._search(gray, Plan([SOFT], close=True, blurred=True))
+        elif not (self._boards.count or self._mirror.one_handed(self._followed())):
+            self._search(gray, Plan(OTHER_WINDOWS, close=not self._count(), blurred=True))
+            return
+        elif self._tags:  # the caller may have no other picture, so small tags cannot wait
+            if not (looks := self._looks(gray, False)):
+                return
+            self._search(gray, Plan([look._replace(window=0) for look in looks if look.box]))
+        self._schedule.owe_other_windows()
+
+    def _looks(self, gray: Gray, sweep: bool) -> list[Pass]:
+        """The cheap searches for what is missing.
+
+        Unless a `sweep` is due, parts that agree on a camera are believed about what is in view.
+        """
+        camera, uv = self._rough_camera(gray)
+        if not camera:
+            return [FULL[0] if self._target.markers else QUICK]
         part_of, boards = self._catalogue.part_of, len(self._target.boards)
         seen = [part_of[key] - boards for key in self._followed() if key in part_of]
-        if len(seen) == len(self._target.markers):
-            return [QUICK]
-        camera, uv = self._rough_camera(gray)
-        looks = self._map.looks(camera, seen, uv, gray.shape) if camera else None
-        return [FULL[0]] if looks is None else [QUICK, *looks]
+        looks = self._map.looks(camera, seen, uv, gray.shape)
+        foreseen = (
+            not (sweep or self._catalogue.loose or self._sighting.duplicates)
+            and self._parts_followed() > 1
+            and camera.fits_well(gray.shape)
+            and all(board_pixels(t.board, camera, gray.shape) is None for t in self._boards.missing)
+        )
+        return looks if foreseen or Plan(looks).broad else [QUICK, *looks]
 
-    def _search(self, gray: Gray, looks: list[Pass], blurred: bool = True) -> None:
-        self.searches, self._next_look = self.searches + 1, self._frame + _LOOK_EVERY
-        catalogue, followed = self._catalogue, self._followed()
-        seen, had, had_board = list(followed.items()), self._count(), self._boards.any_coded
-        if close := looks[0] in FULL and self._frame >= self._next_close:
-            self._next_close = self._frame + _CLOSE_EVERY
+    def _search(self, gray: Gray, plan: Plan) -> None:
+        had, had_board, last = self._count(), self._boards.any_coded, self._sighting
+        look = plan.looks[0] if plan.complete or plan.broad else QUICK
+        seen = self._markers(gray, plan)
+        sighting = self._catalogue.sort_out(seen)
+        self._schedule.done(plan)
+        if not plan.broad:
+            sighting.strangers[:] = sorted({*sighting.strangers, *last.strangers})
+        if not (plan.broad and plan.complete):  # it may have missed one of the copies
+            sighting.duplicates[:] = sorted({*sighting.duplicates, *last.duplicates})
+        quads = {key: q for key, q in sighting.quads.items() if key not in sighting.duplicates}
+        self._record(sighting)
+        self._take_up_tags(gray, quads)
+        self._boards.place_by_markers(gray, quads)
+        if plan.broad or (plan.complete and not look.again):
+            self._boards.find_plain(gray, plan.complete)
+        if plan.blurred and not self._pieces():
+            self._boards.find_blurred(gray)
+        worthwhile = self._boards.missing and (plan.broad or self._count() > had)
+        if worthwhile and (camera := self._rough_camera(gray)[0]):
+            self._boards.place_by_camera(gray, camera, every_board=look == THOROUGH)
+        keys = {key for key, _ in seen}
+        if self._mirror.one_handed(keys) or had_board:
+            self._mirror.mirrored = False
+        elif self._count() and (plan.complete or self._count() > had):
+            self._mirror.compare(gray, keys, THOROUGH if look.again else look)
+        if self._mirror.mirrored and self._count():
+            self._drop_all()
+            self.why_lost = MIRRORED
+            self._explainer.put_off(self._schedule.frame)
+
+    def _markers(self, gray: Gray, plan: Plan) -> list[tuple[Key, Array]]:
+        """Those that are followed, and those that the plan's searches find."""
+        catalogue, seen = self._catalogue, list(self._followed().items())
         for style in catalogue.styles:
-            found = [marker for look in looks for marker in search.find_markers(gray, style, look)]
-            if style in self._tags and (close or (looks[0] == THOROUGH and not found)):
+            found = [each for look in plan.looks for each in search.find_markers(gray, style, look)]
+            if style in self._tags and (plan.close or (THOROUGH in plan.looks and not found)):
                 found += find_close(gray, style, [quad for _, quad in (*seen, *found)])
             for marker_id, quad in found:
                 key = aruco.series(style.family), marker_id
                 if catalogue.style_of.get(key, style).inverted == style.inverted:
                     seen.append((key, quad))
-        sighting = catalogue.sort_out(seen)
-        if looks[0].complete:
-            self._next_full = self._frame + _FULL_EVERY
-        else:  # it may have missed one of the copies
-            sighting.duplicates[:] = sorted({*sighting.duplicates, *self._sighting.duplicates})
-        quads = {key: q for key, q in sighting.quads.items() if key not in sighting.duplicates}
-        self._record(sighting)
-        self._take_up_tags(gray, quads)
-        self._boards.place_by_markers(gray, quads)
-        self._boards.find_plain(gray, looks[0].complete)
-        if blurred and not self._pieces() and looks[0] in (THOROUGH, FULL[0]):
-            self._boards.find_blurred(gray)
-        if self._boards.missing and (camera := self._rough_camera(gray)[0]):
-            self._boards.place_by_camera(gray, camera)
-        keys = {key for key, _ in seen}
-        if self._mirror.one_handed(keys) or had_board:
-            self._mirror.mirrored = False
-        elif self._count() and (looks[0].complete or self._count() > had):
-            self._mirror.compare(gray, keys, looks[0])
-        if self._mirror.mirrored and self._count():
-            self._drop_all()
-            self.why_lost, self._next_explanation = MIRRORED, self._frame + _EXPLAIN_EVERY
+        return seen
 
     def _take_up_tags(self, gray: Gray, quads: dict[Key, Array]) -> None:
         catalogue = self._catalogue
@@ -209,13 +237,14 @@ class Detector:
             follower.keep(np.array([tag_id in own for tag_id in follower.ids], bool))
             follower.add(gray, list(own.items()))
 
-    def _explain(self, gray: Gray, detection: Detection) -> None:
+    def _explain(self, gray: Gray, detection: Detection, still: bool) -> None:
         for note in self._unreadable:
             self._notes.setdefault(note, True)
         if self._layout.fault and not len(detection.uv):
             self.why_lost = self._layout.fault
         elif len(detection.uv) or self.loose_tags:
             self.why_lost = None
+            self._explainer.drop()
             if any(
                 not track.oriented for track in self._boards.plain if len(self._target.parts) == 1
             ):
@@ -226,12 +255,13 @@ class Detector:
             self.why_lost = lost.explain_tags(self._sighting, self._catalogue)
         elif self._unreadable and not (self._tags or self._target.boards):
             self.why_lost = self._unreadable[0]
-        elif self._frame >= self._next_explanation:
-            self._next_explanation = self._frame + _EXPLAIN_EVERY
-            why = lost.explain_image(gray, self._catalogue)
+        elif still or not self._schedule.busy:
+            frame, grids = self._schedule.frame, self._boards.grids_seen
+            ended, why = self._explainer.advance(gray, frame, grids, still)
             if mirrored := why and MIRRORED in why:  # then a marker that is seen alone is doubted
                 self._mirror.compare(gray, (), FULL[0])
-            self.why_lost = why if self._target.parts else MIRRORED if mirrored else None
+            if ended:
+                self.why_lost = why if self._target.parts else MIRRORED if mirrored else None
 
     def _record(self, sighting: Sighting) -> None:
         self._sighting = sighting
@@ -250,6 +280,9 @@ class Detector:
             for tag_id, quad in zip(follower.ids, follower.quads)
         }
 
+    def _parts_followed(self) -> int:
+        return len(self._boards.corners) + sum(len(each.ids) for each in self._tags.values())
+
     def _count(self) -> int:
         return self._boards.count + 4 * sum(len(follower.ids) for follower in self._tags.values())
 
@@ -261,7 +294,7 @@ class Detector:
     def _rough_camera(self, gray: Gray) -> tuple[RoughCamera | None, Array]:
         xyz, uv = self._catalogue.detection(self._pieces())
         # The focal length is chosen again with each full look, and when the view gains or loses.
-        when, free = (self._next_full, len(uv)), len(self._boards.corners) > 1
+        when, free = (self._schedule.last_full, len(uv)), len(self._boards.corners) > 1
         camera = rough_camera(xyz, uv, gray.shape, free, self._focals.get(when))
         self._focals = {when: camera.focal} if camera else {}
         return camera, uv

@@ -2,17 +2,17 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import Array, Gray
+from ..geometry.arrays import Array, Gray, Mask
 from ..targets import aruco
 from ..targets.patterns import Chessboard, CodedPattern
 from . import opencv_search
-from .boards.chessboards import find_chessboards
+from .boards.chessboards import search_in_steps
 from .detection import Catalogue, Sighting
 from .mirror import MIRRORED
 from .tags import codes
@@ -27,8 +27,10 @@ _LAYOUTS = {
     (7, 1): ("7x7_1000",),
 }
 _STANDARD = "standard41h12"
+_EXPLAIN_EVERY = 30  # frames
 _LEAST_EVIDENCE_BITS = 7.0
 _MOST_OUTLINES, _WINDOW = 400, 13
+_APART = 0.005  # of a perimeter: keeps both rims of the dark ring round a white marker
 _TINY_PX = 16  # an image with a shorter side holds no target
 _WHITE, _VAGUE = 0.45, 0.15  # from darkest to lightest: where white starts, and how near is unsure
 _LEAST_CONTRAST, _LEAST_CELL_PX = 20, 2  # the former in grey levels
@@ -45,6 +47,9 @@ WHICH_WAY_UP = (
     "bring another part of the target into view"
 )
 
+Explanation = Generator[None, None, str | None]
+Shape = tuple[int, ...]
+
 
 class Reading(NamedTuple):
     """One way to read the markers in view."""
@@ -53,8 +58,49 @@ class Reading(NamedTuple):
     mirrored: bool
 
 
-def explain_image(gray: Gray, catalogue: Catalogue) -> str | None:
-    """None if nothing like a target is in view."""
+class Explainer:
+    """Paces the explanations of a video: one now and then, and a share of it in each frame."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        self._catalogue, self._due = catalogue, 0
+        self._work: Explanation | None = None
+        # The tables are made now, so that no frame waits for them.
+        for families in _LAYOUTS.values():
+            for family in families:
+                _ids_by_code(family)
+        if not aruco.unreadable(_STANDARD):
+            _standard_frame()
+        opencv_search.window_options(_WINDOW)
+
+    def drop(self) -> None:
+        self._work = None
+
+    def put_off(self, frame: int) -> None:
+        self._work, self._due = None, frame + _EXPLAIN_EVERY
+
+    def advance(
+        self, gray: Gray, frame: int, grids: list[Shape] | None, still: bool
+    ) -> tuple[bool, str | None]:
+        """Whether an explanation has just ended, and what it says. A `still` gets all of one."""
+        if still or (not self._work and frame >= self._due):
+            self.put_off(frame)
+            self._work = explain_image(gray, self._catalogue, None if still else grids)
+        try:
+            while self._work:
+                next(self._work)
+                if not still:
+                    break
+        except StopIteration as end:
+            self._work = None
+            return True, end.value
+        return False, None
+
+
+def explain_image(gray: Gray, catalogue: Catalogue, grids: list[Shape] | None) -> Explanation:
+    """Yields after each frame's share of the work; returns None if nothing like a target is seen.
+
+    One share is enough if markers are in view, or if the chessboards' `grids` are known already.
+    """
     if min(gray.shape) < _TINY_PX:
         return None
     ids: dict[Reading, set[int]] = defaultdict(set)
@@ -65,7 +111,16 @@ def explain_image(gray: Gray, catalogue: Catalogue) -> str | None:
     best = max(evidence, key=evidence.__getitem__, default=None)
     if best and evidence[best] >= _LEAST_EVIDENCE_BITS:
         return _about_markers(best, sorted(ids[best]), catalogue)
-    return _about_chessboards(gray, catalogue)
+    plain = [board for board in catalogue.target.boards if isinstance(board, Chessboard)]
+    if grids is None:
+        gray, grids = gray.copy(), []  # the caller may use its memory for the next frame
+        yield
+        for found in search_in_steps(gray, np.inf if plain else _STRANGE_BOARD_PX):
+            if found:
+                grids.append(found[0].shape[:2])
+            else:
+                yield
+    return _about_chessboards(grids, plain)
 
 
 def explain_tags(sighting: Sighting, catalogue: Catalogue) -> str | None:
@@ -80,63 +135,72 @@ def explain_tags(sighting: Sighting, catalogue: Catalogue) -> str | None:
 
 
 def _readings(gray: Gray) -> Iterator[tuple[Reading, int]]:
-    for inverted in (False, True):
-        image = ~gray if inverted else gray
-        quads = opencv_search.outlines(image, **opencv_search.window_options(_WINDOW))[
-            :_MOST_OUTLINES
-        ]
-        for (side, border), families in _LAYOUTS.items() if len(quads) else ():
-            for code in _codes(image, quads, side, border):
-                for mirrored, view in enumerate((code, code.T)):
-                    keys = [np.rot90(view, turns).tobytes() for turns in range(4)]
-                    for family in families:
-                        reading = Reading(aruco.Style(family, inverted, border), bool(mirrored))
-                        table = _ids_by_code(family)
-                        yield from ((reading, table[key]) for key in keys if key in table)
-        if len(quads) and not aruco.unreadable(_STANDARD):
-            yield from _standard_readings(image, quads, not inverted)
+    options = {"minMarkerDistanceRate": _APART, **opencv_search.window_options(_WINDOW)}
+    quads = opencv_search.outlines(gray, **options)[:_MOST_OUTLINES]
+    if not len(quads):
+        return
+    shortest_px = np.linalg.norm(quads - quads[:, [1, 2, 3, 0]], axis=2).min(axis=1)
+    for (side, border), families in _LAYOUTS.items():
+        cells = side + 2 * border
+        levels = cell_levels(gray, quads, cells)[shortest_px > _LEAST_CELL_PX * cells]
+        for inverted, mirrored, keys in _codes(levels, side, border):
+            for family in families:
+                reading = Reading(aruco.Style(family, inverted, border), mirrored)
+                table = _ids_by_code(family)
+                yield from ((reading, table[key]) for key in keys if key in table)
+    if not aruco.unreadable(_STANDARD):
+        yield from _standard_readings(gray, quads)
 
 
-def _standard_readings(image: Gray, quads: Array, inverted: bool) -> Iterator[tuple[Reading, int]]:
-    """Their squares are white, so `image` shows them as negatives."""
+def _standard_readings(gray: Gray, quads: Array) -> Iterator[tuple[Reading, int]]:
     cells, outer = aruco.square_cells(_STANDARD), aruco.outer_cells(_STANDARD)
-    white = ~above_middle(cell_levels(image, quads, cells, outer)).reshape(
-        -1, *[cells + 2 * outer] * 2
-    )
-    always = np.abs(codes.signs(_STANDARD).mean(axis=0)) == 1  # the cells of its frame
-    frames = white.reshape(len(quads), -1)[:, always] == (codes.signs(_STANDARD)[0, always] > 0)
-    for code in white[frames.all(axis=1)]:
-        for mirrored, view in enumerate((code, code.T)):
-            if found := codes.identify(view, _STANDARD, 0):
-                yield Reading(aruco.Style(_STANDARD, inverted), bool(mirrored)), found[0]
-
-
-def _codes(gray: Gray, quads: Array, side: int, border: int) -> Array:
-    """The cells (N, side, side) of the outlines that look like markers of this layout."""
-    cells, inner = side + 2 * border, slice(border, -border)
-    levels = cell_levels(gray, quads, cells)
-    low, span = levels.min(axis=1, keepdims=True), np.ptp(levels, axis=1, keepdims=True)
-    shades = ((levels - low) / span).reshape(-1, cells, cells)
-    white = shades > _WHITE
-    bits = white[:, inner, inner]
-    changes = np.diff(bits, axis=1).sum(axis=(1, 2)), np.diff(bits, axis=2).sum(axis=(1, 2))
-    likely = (
-        (span[:, 0] > _LEAST_CONTRAST)
-        & (
-            np.linalg.norm(quads - quads[:, [1, 2, 3, 0]], axis=2).min(axis=1)
-            > _LEAST_CELL_PX * cells
-        )
-        & (white.sum(axis=(1, 2)) == bits.sum(axis=(1, 2)))
-        & ((np.abs(shades - _WHITE) < _VAGUE).sum(axis=(1, 2)) <= side // 2)
-        & (np.minimum(*changes) >= _FEWEST_CHANGES)
-    )
-    return bits[likely]
+    light, (always, frame) = above_middle(cell_levels(gray, quads, cells, outer)), _standard_frame()
+    for inverted, white in ((False, light), (True, ~light)):
+        framed = white[(white[:, always] == frame).all(axis=1)]
+        for code in framed.reshape(-1, *[cells + 2 * outer] * 2):
+            for mirrored, view in ((False, code), (True, code.T)):
+                if found := codes.identify(view, _STANDARD, 0):
+                    yield Reading(aruco.Style(_STANDARD, inverted), mirrored), found[0]
 
 
 @cache
-def _ids_by_code(family: str) -> dict[bytes, int]:
-    inner = aruco.all_upright_cells(family)[:, 1:-1, 1:-1] > 0
-    return {code.tobytes(): marker_id for marker_id, code in enumerate(inner)}
+def _standard_frame() -> tuple[Mask, Mask]:
+    """Which cells are the same in every tag, and which of those are white."""
+    always = np.abs(codes.signs(_STANDARD).mean(axis=0)) == 1
+    return always, codes.signs(_STANDARD)[0, always] > 0
+
+
+def _codes(levels: Array, side: int, border: int) -> Iterator[tuple[bool, bool, list[int]]]:
+    """Of the outlines that look like markers of this layout, the codes at every turn.
+
+    They come for each way to read them: inverted or not, and mirrored or not.
+    """
+    cells, inner = side + 2 * border, slice(border, -border)
+    low, span = levels.min(axis=1, keepdims=True), np.ptp(levels, axis=1, keepdims=True)
+    upright = ((levels - low) / span)[span[:, 0] > _LEAST_CONTRAST].reshape(-1, cells, cells)
+    for inverted, shades in ((False, upright), (True, 1 - upright)):
+        white = shades > _WHITE
+        bits = white[:, inner, inner]
+        bordered = white.sum(axis=(1, 2)) == bits.sum(axis=(1, 2))
+        if not bordered.any():
+            continue
+        changes = np.diff(bits, axis=1).sum(axis=(1, 2)), np.diff(bits, axis=2).sum(axis=(1, 2))
+        clear = (np.abs(shades - _WHITE) < _VAGUE).sum(axis=(1, 2)) <= side // 2
+        bits = bits[bordered & clear & (np.minimum(*changes) >= _FEWEST_CHANGES)]
+        for mirrored, view in ((False, bits), (True, bits.swapaxes(1, 2))) if len(bits) else ():
+            turned = np.concatenate([np.rot90(view, turns, (1, 2)) for turns in range(4)])
+            yield inverted, mirrored, _numbers(turned)
+
+
+@cache
+def _ids_by_code(family: str) -> dict[int, int]:
+    numbers = _numbers(aruco.all_upright_cells(family)[:, 1:-1, 1:-1] > 0)
+    return {number: marker_id for marker_id, number in enumerate(numbers)}
+
+
+def _numbers(bits: Mask) -> list[int]:
+    flat = bits.reshape(len(bits), -1)
+    return (flat @ (1 << np.arange(flat.shape[1], dtype=np.int64))).tolist()
 
 
 def _evidence_bits(reading: Reading, ids: set[int], catalogue: Catalogue) -> float:
@@ -208,11 +272,9 @@ def _about_strangers(family: str, ids: list[int], catalogue: Catalogue) -> str:
     )
 
 
-def _about_chessboards(gray: Gray, catalogue: Catalogue) -> str | None:
-    plain = [board for board in catalogue.target.boards if isinstance(board, Chessboard)]
-    grids = find_chessboards(gray, np.inf if plain else _STRANGE_BOARD_PX)
+def _about_chessboards(grids: list[Shape], plain: list[Chessboard]) -> str | None:
     # In a small copy of the image, a board's rim can pass for a row: go by most of the copies.
-    votes = Counter(tuple(sorted(grid.shape[:2])) for grid, _ in grids)
+    votes = Counter(tuple(sorted(shape)) for shape in grids)
     rows, columns = max(votes, key=lambda shape: votes[shape] * math.prod(shape), default=(0, 0))
     sizes = [sorted((board.rows - 1, board.columns - 1)) for board in plain]
     if rows * columns < _FEWEST_CORNERS or [rows, columns] in sizes:

@@ -22,7 +22,9 @@ _FOCALS = (0.45, 0.7, 1.1, 2.0)  # in lengths of the image
 _FEWEST_FREE, _LEAST_DEPTH = 20, 0.05  # points for a free matrix; their depth over their width
 _SMALL_PX = (10, 40)  # the tags that only a search at full resolution finds
 _MOST_BOXES, _BOX_WINDOW = 8, 7
-_NEAR_VIEW = 0.05  # of the image: a tag that is predicted so far outside may be in it
+_AGREED = 0.005  # of the image's length: the error of a camera that its points agree on
+# Of the image: a small tag that is predicted so far outside may be in it; and a large one.
+_NEAR_VIEW, _WIDE_VIEW = 0.05, 0.15
 # A box's margin: at least this; more for the camera's error; and for the way from its points.
 _MARGIN_PX, _MARGIN_ERRORS, _MARGIN_SHARE = 24, 3, 0.15
 
@@ -41,6 +43,9 @@ class RoughCamera(NamedTuple):
     @property
     def center(self) -> Array:
         return self.origin - np.linalg.solve(self.P[:, :3], self.P[:, 3])
+
+    def fits_well(self, shape: tuple[int, ...]) -> bool:
+        return self.error_px < _AGREED * max(shape)
 
     def project(self, xyz: Array) -> Array:
         """Pixels, NaN for points behind the camera."""
@@ -97,29 +102,32 @@ class TagMap:
 
     def looks(
         self, camera: RoughCamera, seen: list[int], uv: Array, shape: tuple[int, ...]
-    ) -> list[search.Pass] | None:
-        """Searches round the small tags that should be in view, apart from those `seen` at `uv`.
+    ) -> list[search.Pass]:
+        """Searches for the tags that should be in view, apart from those `seen` at `uv`.
 
-        None if a search of the whole image would be cheaper.
+        Large ones get a quick search of the whole image, and small ones a box each, unless a full
+        search is cheaper.
         """
         depths = (self._centers - camera.origin) @ camera.P[2, :3] + camera.P[2, 3]
         focal = np.sqrt(abs(cv2.determinant(camera.P[:, :3])) / math.hypot(*camera.P[2, :3]))
         near = (depths > 0) & (focal * self._sizes > _SMALL_PX[0] / 2 * depths)
         near[seen] = False
         quads = camera.project(self._corners[near])
-        quads = quads[_inside(quads.sum(axis=1) / 4, shape, _NEAR_VIEW)]
+        quads = quads[_inside(quads.sum(axis=1) / 4, shape, _WIDE_VIEW)]
         if not len(quads):
             return []
         one, other = (quads[:, 2] - quads[:, 0]).T, (quads[:, 3] - quads[:, 1]).T
         longest = np.linalg.norm(quads - quads[:, [1, 2, 3, 0]], axis=2).max(axis=1)
         widths = (one[0] * other[1] - one[1] * other[0]) / 2 / longest  # negative from behind
-        quads = quads[(widths > _SMALL_PX[0]) & (widths < _SMALL_PX[1])]
+        quick = [search.QUICK] * bool((widths >= _SMALL_PX[1]).any())
+        small = (widths > _SMALL_PX[0]) & (widths < _SMALL_PX[1])
+        quads = quads[small & _inside(quads.sum(axis=1) / 4, shape, _NEAR_VIEW)]
         if len(quads) > _MOST_BOXES:
-            return None
+            return [search.FULL[0]]
         # The farther from the points that it was fitted to, the less the camera is to be trusted.
         ways_px = np.abs(uv - quads[:, :1]).max(axis=2).min(axis=1)
         margins_px = _MARGIN_PX + _MARGIN_ERRORS * camera.error_px + _MARGIN_SHARE * ways_px
-        return [search.around(*box, shape, _BOX_WINDOW) for box in zip(quads, margins_px)]
+        return quick + [search.around(*box, shape, _BOX_WINDOW) for box in zip(quads, margins_px)]
 
 
 def _inside(pixels: Array, shape: tuple[int, ...], slack: float = 0.0) -> Any:

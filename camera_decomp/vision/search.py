@@ -19,12 +19,13 @@ class Pass(NamedTuple):
     """One look at the image, or at a `box` (left, top, right, bottom) of it.
 
     `window` is the side of the one threshold window, in pixels of the possibly halved image; with
-    0, all three of OpenCV's are tried.
+    0, all three of OpenCV's are tried. `again` says that another window was tried on this picture.
     """
 
     window: int = 0
     halved: bool = False
     box: tuple[int, int, int, int] | None = None
+    again: bool = False
 
     @property
     def complete(self) -> bool:
@@ -35,6 +36,8 @@ class Pass(NamedTuple):
 THOROUGH = Pass()
 QUICK = Pass(5, halved=True)  # finds tags from about 30 pixels, in a sixth of the time
 FULL = (Pass(13), Pass(3), Pass(23))  # between them, the thorough search
+OTHER_WINDOWS = [look._replace(again=True) for look in FULL[1:]]
+SOFT = Pass(13, halved=True)  # for large markers that are blurred or dim
 
 
 def around(quad: Array, margin_px: float, shape: tuple[int, ...], window: int = 0) -> Pass:
@@ -55,7 +58,8 @@ def find_markers(gray: Gray, style: Style, look: Pass = THOROUGH) -> list[tuple[
     if style.inverted:
         view = cv2.bitwise_not(view)
     if aruco.outer_cells(style.family):
-        tags = apriltag3.detect_tags(view, style.family, look.halved)
+        # That search has no window to vary.
+        tags = [] if look.again else apriltag3.detect_tags(view, style.family, look.halved)
         return [(tag_id, np.add(quad, (left, top))) for tag_id, quad in tags]
     options: dict[str, Any] = opencv_search.window_options(look.window)
     options["markerBorderBits"] = style.border
@@ -69,7 +73,10 @@ def find_markers(gray: Gray, style: Style, look: Pass = THOROUGH) -> list[tuple[
         options["minMarkerPerimeterRate"] = 2 * _LEAST_PERIMETER
     views = [view]
     if style.border > 1:  # thinner ink parts an AprilGrid's tags from the squares that they touch
-        views = [cv2.dilate(view, np.ones((2, 2), np.uint8)), *views[: look == THOROUGH]]
+        views = [
+            cv2.dilate(view, np.ones((2, 2), np.uint8)),
+            *views[: look == THOROUGH or look.again],
+        ]
     scale, turns = 1 + look.halved, aruco.quarter_turns_to_upright(style.family)
     order = (np.arange(4) + turns) % 4
     origin = np.array([left, top]) + (scale - 1) / 2

@@ -18,6 +18,7 @@ from ..search import halved
 from .lattice import median
 
 _MOST_PEAKS, _MOST_ROWS = 3000, 250  # for each size of the image; rows tried, over all grids
+_ROWS_A_STEP = 50
 _LEAST_SIDE_PX = 100  # of the smallest image searched
 _ANGLES = np.arange(16) * np.pi / 8
 _RING_PX = 3.5
@@ -26,7 +27,7 @@ _TOLERANCE = 0.3  # of a square, between a corner and where its row was expected
 _EXACT_TREE = 4  # FLANN's single k-d tree; scipy's takes half a second to import
 _LEAST_MET = 0.75  # of a new row's corners
 _TINY_PX = 16  # an image with a shorter side holds no board
-_SMOOTHING, _SMOOTHING_PX = (7, 7), 1.3
+_SMOOTHING = cv2.getGaussianKernel(7, 1.3)
 _PEAK_WINDOW, _LEAST_RESPONSE = (5, 5), 16
 _MOST_ASYMMETRY, _MOST_STEP_PX = 0.3, 2  # of a ring round a saddle; from a peak to its saddle
 _NEIGHBOURS, _LEAST_SINE = 9, 0.4  # among which a seed is sought; between its two sides
@@ -41,28 +42,40 @@ def find_chessboards(gray: Gray, most_px: float = np.inf) -> Iterator[tuple[Arra
     The rows run right and follow each other downwards, for some turn of the board. Small copies of
     the image come first, up to a side of `most_px`, so a board may come more than once.
     """
+    return filter(None, search_in_steps(gray, most_px))
+
+
+def search_in_steps(gray: Gray, most_px: float) -> Iterator[tuple[Array, bool] | None]:
+    """The same, with None after each stage of the work, where a caller may pause."""
     levels = [gray]
     while min(levels[-1].shape) >= 2 * _LEAST_SIDE_PX:
         levels.append(halved(levels[-1]))
     for halvings, image in reversed(list(enumerate(levels))):
         if min(image.shape) < _TINY_PX or max(image.shape) > most_px:
             return
-        for grid in _grids(*_saddles(image)):
+        found = _saddles(image)
+        yield None
+        for grid in _grids(*found):
+            if grid is None:
+                yield None
+                continue
             if ((grid[0, 1] - grid[0, 0]).conjugate() * (grid[1, 0] - grid[0, 0])).imag < 0:
                 grid = grid[::-1]
             if (white := _first_square_white(image, grid)) is not None:
                 yield (np.stack([grid.real, grid.imag], axis=2) + 0.5) * 2**halvings - 0.5, white
+        yield None
 
 
 def _saddles(image: Gray) -> tuple[Array, Array]:
     """Where four squares meet, the strongest first, and twice the direction of the white ones."""
-    smooth: Any = cv2.GaussianBlur(image.astype(np.float32), _SMOOTHING, _SMOOTHING_PX)
-    xx, xy, yy = (cv2.Sobel(smooth, -1, 2 - down, down) for down in range(3))
-    response = xy * xy - xx * yy
-    peaks = (response >= cv2.dilate(response, np.ones(_PEAK_WINDOW, np.uint8))) & (
-        response > _LEAST_RESPONSE
-    )
-    index = np.flatnonzero(peaks)
+    # One block, which the allocator keeps: fresh memory would cost more than the filters do.
+    smooth, xx, xy, yy, response, spare = np.empty((6, *image.shape), np.float32)
+    cv2.sepFilter2D(image, cv2.CV_32F, _SMOOTHING, _SMOOTHING, smooth)
+    for down, second in enumerate((xx, xy, yy)):
+        cv2.Sobel(smooth, -1, 2 - down, down, second)
+    np.subtract(np.square(xy, out=response), np.multiply(xx, yy, out=spare), out=response)
+    cv2.dilate(response, np.ones(_PEAK_WINDOW, np.uint8), spare)
+    index = np.flatnonzero((response >= spare) & (response > _LEAST_RESPONSE))
     strongest = index[np.argsort(-response.ravel()[index])[:_MOST_PEAKS]]
     v, u = np.divmod(strongest, image.shape[1])
     if not len(u):
@@ -82,7 +95,8 @@ def _saddles(image: Gray) -> tuple[Array, Array]:
     return points[crossing], (ring @ np.exp(2j * _ANGLES))[crossing]
 
 
-def _grids(points: Array, phases: Array) -> Iterator[Array]:
+def _grids(points: Array, phases: Array) -> Iterator[Array | None]:
+    """With None after each share of the work."""
     if len(points) < _NEIGHBOURS:
         return
     table = _rows_of(points)
@@ -134,6 +148,8 @@ def _grids(points: Array, phases: Array) -> Iterator[Array]:
         while stuck < 4:
             if (tries := tries + 1) > _MOST_ROWS:
                 return
+            if not tries % _ROWS_A_STEP:
+                yield None
             larger = extended(sheet)
             sheet, stuck = (sheet, stuck + 1) if larger is None else (larger, 0)
             sheet = sheet.swapaxes(1, 2)[:, ::-1]

@@ -42,7 +42,10 @@ class BoardFollower:
         self.plain = [track for track in self._tracks if isinstance(track, ChessTrack)]
         self._before: dict[BoardTrack, Array] = {}
         self.shaken: set[BoardTrack] = set()  # those that lost many corners in this frame
+        # The corners a side of each grid in the last whole search for chessboards, if any was made.
+        self.grids_seen: list[tuple[int, ...]] | None = None
         self._moving = False
+        self._failures = dict.fromkeys(self._tracks, 0)  # the order in which they last failed
 
     @property
     def count(self) -> int:
@@ -78,12 +81,12 @@ class BoardFollower:
         self.shaken, self._moving = set(), False
         if not self.corners:
             return
-        had = {track: np.count_nonzero(found) for track, (_, found) in self.corners.items()}
+        had = {track: self._found(track) for track in self.corners}
         now = {track: track.frames for track in self.corners if track.frames is not None}
         guesses = {track: 2 * at - self._before.get(track, at) for track, at in now.items()}
         for track, frames in guesses.items():
             track.frames = frames
-        self._before, self.corners = now, _settle(gray, list(now), self.count)
+        self._before, self.corners = now, _follow(gray, list(now), sum(had.values()))
         self._moving = any(_moved_squares(now[t], guesses[t]) > _BLURRING for t in now)
         for track, count in had.items():
             if self._moving and track in self.corners and not track.sharp:
@@ -96,14 +99,20 @@ class BoardFollower:
                 del self._before[track]
 
     def place_by_markers(self, gray: Gray, quads: dict[Key, Array]) -> None:
-        for track in self._tracks:
-            if isinstance(track, CodedTrack) and self._wanted(track):
-                self._retry(gray, track, track.frames, track.place_by_markers(quads))
+        coded = [t for t in self._tracks if isinstance(t, CodedTrack) and self._wanted(t)]
+        befores = {track: track.frames for track in coded}
+        starts = {track: track.frames for track in coded if track.place_by_markers(quads)}
+        corners = _measure(gray, list(starts), near=False)
+        for track, start in starts.items():
+            own: Corners = {track: corners[track]} if track in corners else {}
+            self._take_if_better(gray, track, own, start, befores[track])
 
     def find_plain(self, gray: Gray, every_pixel: bool) -> None:
         wanted = [track for track in self.plain if self._wanted(track)]
         most_px = max(gray.shape) if every_pixel else max(gray.shape) / 2
+        shapes = []
         for board in find_chessboards(gray, most_px) if wanted else ():
+            shapes.append(board[0].shape[:2])
             for track in [track for track in wanted if not self._taken(board[0], track)]:
                 frames, oriented, polarity = track.frames, track.oriented, track.polarity
                 if self._retry(gray, track, frames, track.place_on(*board)):
@@ -112,14 +121,19 @@ class BoardFollower:
                     track.oriented, track.polarity = oriented, polarity
             if not wanted:
                 return
+        if wanted and every_pixel:
+            self.grids_seen = shapes
 
     def find_blurred(self, gray: Gray) -> None:
         """Find a ChArUco board by its squares and its whole print, when blur hides its markers."""
         tracks = [
             t for t in self._tracks if isinstance(t, CodedTrack) and isinstance(t.board, Board)
         ]
-        grids = find_chessboards(gray, _BLURRED_PX) if tracks else iter(())
-        for corners, _ in islice(grids, _MOST_BLURRED_GRIDS):
+        if not tracks:
+            return
+        shapes = []
+        for corners, _ in islice(find_chessboards(gray, _BLURRED_PX), _MOST_BLURRED_GRIDS):
+            shapes.append(corners.shape[:2])
             choices = [
                 (*track.slide(gray, turned.reshape(-1, 2)), track)
                 for track in tracks
@@ -133,19 +147,29 @@ class BoardFollower:
                     self._moving = True
                     if self._retry(gray, track, None, True):
                         return
+        if not self.plain:
+            self.grids_seen = shapes
 
-    def place_by_camera(self, gray: Gray, camera: RoughCamera) -> None:
-        """A board too slanted or blurred for the marker search can still be followed."""
-        for track in self.missing:
+    def place_by_camera(self, gray: Gray, camera: RoughCamera, every_board: bool) -> None:
+        """A board too slanted or blurred for the marker search can still be followed.
+
+        A failure is costly, so unless `every_board` is asked for, the first one ends the attempt.
+        That board then goes last.
+        """
+        for track in sorted(self.missing, key=lambda track: self._failures[track]):
             pixels = board_pixels(track.board, camera, gray.shape)
-            if pixels is not None and isinstance(track, CodedTrack):
-                with suppress(np.linalg.LinAlgError):
-                    # The place is rough where the target is not built as drawn.
-                    for find in (track.realign, lambda _: True):
-                        if 2 * self._found(track) < track.count:
-                            frames = track.frames
-                            track.place(track.board.corner_grid, pixels)
-                            self._retry(gray, track, frames, find(gray))
+            if pixels is None or not isinstance(track, CodedTrack):
+                continue
+            with suppress(np.linalg.LinAlgError):
+                # The place is rough where the target is not built as drawn.
+                for find in (track.realign, lambda _: True):
+                    if 2 * self._found(track) < track.count:
+                        frames = track.frames
+                        track.place(track.board.corner_grid, pixels)
+                        self._retry(gray, track, frames, find(gray))
+            if track not in self.corners and not every_board:
+                self._failures[track] = max(self._failures.values()) + 1
+                return
 
     def orient(self, others: list[Piece], shape: tuple[int, ...]) -> None:
         """Turn the chessboards that look the same when turned, so that one camera sees them all."""
@@ -185,14 +209,31 @@ class BoardFollower:
 
     def _retry(self, gray: Gray, track: BoardTrack, frames: Array | None, placed: bool) -> bool:
         """Measure a board that was `placed` anew. If that finds no more, go back to `frames`."""
+        if not placed:
+            track.frames = frames
+            return False
         start = track.frames
-        corners = _settle(gray, [track]) if placed else {}
-        if placed and (not corners or (self._moving and not track.sharp)):
-            settled, track.frames = track.frames, start
-            if matched := track.unblurred(gray, False):
-                corners = {track: matched}
-            else:
-                track.frames = settled
+        corners = _measure(gray, [track], near=False)
+        return self._take_if_better(gray, track, corners, start, frames)
+
+    def _take_if_better(
+        self,
+        gray: Gray,
+        track: BoardTrack,
+        corners: Corners,
+        start: Array | None,
+        frames: Array | None,
+    ) -> bool:
+        """`corners` were measured from `start`. A blurred board is matched from there too."""
+        matched, settled = None, track.frames
+        if not corners or (self._moving and not track.sharp):
+            track.frames = start
+            matched = track.unblurred(gray, False)
+        if matched:
+            corners = {track: matched}
+        else:
+            track.frames = settled
+            corners = _improve(gray, corners, track.count)
         better = _total(corners) > self._found(track)
         if better:
             self.corners |= corners
@@ -212,21 +253,23 @@ def _total(corners: Corners) -> int:
     return sum(int(np.count_nonzero(found)) for _, found in corners.values())
 
 
-def _settle(gray: Gray, tracks: list[BoardTrack], had: int = 0) -> Corners:
-    """Measure the placed boards' corners, and again from there while that finds more.
-
-    Boards that are being followed `had` so many in the last frame, which is then enough.
-    """
-    enough, starts = had or sum(track.count for track in tracks), [t.frames for t in tracks]
-    corners = _measure(gray, tracks, near=True) if had else {}
-    if _total(corners) < KEPT_SHARE * enough or len(corners) < len(tracks):
+def _follow(gray: Gray, tracks: list[BoardTrack], had: int) -> Corners:
+    """Measure boards from their guessed places. They `had` so many corners, which is enough."""
+    starts = [track.frames for track in tracks]
+    corners = _measure(gray, tracks, near=True)
+    if _total(corners) < KEPT_SHARE * had or len(corners) < len(tracks):
         for track, frames in zip(tracks, starts):
             track.frames = frames
         corners = _measure(gray, tracks, near=False)
+    return _improve(gray, corners, had, patience=1)
+
+
+def _improve(gray: Gray, corners: Corners, enough: int, patience: int = 2) -> Corners:
+    """Measure again from where the corners are, until so many passes in a row find no more."""
     # A board that was just placed may be far out at its other end, where only a wide look helps.
     near, idle = True, 0
     for _ in range(_MOST_PASSES):
-        if not 0 < _total(corners) < enough or idle == (1 if had else 2):
+        if not 0 < _total(corners) < enough or idle == patience:
             break
         starts = [track.frames for track in corners]
         for track, (uv, found) in corners.items() if not near else ():

@@ -4,6 +4,7 @@ Once blur carries the markers' cells into a corner's surroundings, those are no 
 But the print is known, so the blur can be measured from the picture and put on the print too.
 """
 
+from functools import lru_cache
 from typing import Any
 
 import cv2
@@ -142,6 +143,9 @@ class SmearMatcher:
         cells -= cells.mean(axis=1, keepdims=True)
         cells -= cells.mean(axis=2, keepdims=True)
         return float(np.corrcoef(cells.reshape(2, -1))[0, 1])
+
+
+matcher = lru_cache(64)(SmearMatcher)
 
 
 def _quadratics(points: Array) -> Any:

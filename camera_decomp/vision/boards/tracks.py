@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import cv2
@@ -97,6 +97,10 @@ class CodedTrack(BoardTrack):
         first = sum(len(b.ids) for b in rivals[: rivals.index(board)])
         self._codes = _code_table(tuple(rivals))
         self._own_codes = self._codes[first : first + len(board.ids)].T.copy()
+        suits = isinstance(board, Board) and board.columns * board.rows <= smear.MOST_SQUARES
+        self._smear = smear.matcher(board) if suits else None
+        if suits:
+            _picture(board)  # made now, not in the frame that first needs it
 
     def place_by_markers(self, quads: dict[Key, Array]) -> bool:
         board, series = self.board, aruco.series(self.board.family)
@@ -133,14 +137,10 @@ class CodedTrack(BoardTrack):
         size = [side * _TEXELS + 2 * _SLIDE for side in (self.board.columns, self.board.rows)]
         flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
         view = cv2.warpPerspective(gray, H, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
-        likeness = cv2.matchTemplate(view, self._picture, cv2.TM_CCOEFF_NORMED)
+        likeness = cv2.matchTemplate(view, _picture(self.board), cv2.TM_CCOEFF_NORMED)
         _, best, _, shift = cv2.minMaxLoc(likeness)
         texels = self.board.corner_grid * _TEXELS + shift - 0.5
         return best, cv2.perspectiveTransform(texels[None], H)[0]
-
-    @cached_property
-    def _picture(self) -> Any:
-        return (255 * smear.picture(self.board, _TEXELS)).astype(np.uint8)
 
     def unblurred(self, gray: Gray, centred: bool) -> tuple[Array, Mask] | None:
         matched = self._smear.match(gray, self.uv, centred) if self._smear else None
@@ -152,12 +152,6 @@ class CodedTrack(BoardTrack):
             self.frames = frames[0]
             return uv, found[0]
         return None
-
-    @cached_property
-    def _smear(self) -> smear.SmearMatcher | None:
-        board = self.board
-        suits = isinstance(board, Board) and board.columns * board.rows <= smear.MOST_SQUARES
-        return smear.SmearMatcher(board) if suits else None
 
     @staticmethod
     def vouched(gray: Gray, tracks: Sequence["CodedTrack"], frames: Array, found: Mask) -> Mask:
@@ -188,6 +182,11 @@ class CodedTrack(BoardTrack):
 def _code(board: CodedPattern, marker_id: int) -> Array:
     inner = slice(board.border, -board.border)
     return board.marker_cells(marker_id)[inner, inner] != board.inverted
+
+
+@lru_cache(64)
+def _picture(board: CodedPattern) -> Any:
+    return (255 * smear.picture(board, _TEXELS)).astype(np.uint8)
 
 
 @lru_cache(8)

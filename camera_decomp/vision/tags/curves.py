@@ -7,7 +7,6 @@ import numpy as np
 
 from ...geometry.arrays import Array, Gray, Mask
 from .quads import (
-    ACROSS,
     CLEAN_PX,
     FINE_REACH_PX,
     LAST,
@@ -17,10 +16,10 @@ from .quads import (
     as_real,
     crossings,
     in_image,
+    profiles_across,
     reach,
     risen,
     rises,
-    sample,
 )
 
 _ALONG = np.linspace(-1, 1, 60)
@@ -60,10 +59,7 @@ def refine_curves(
         middles, outward = corners + halves, -1j * halves / np.abs(halves)
         expected = (terms[..., 2:] @ bends[..., None])[..., 0]
         path = middles[..., None] + halves[..., None] * s + outward[..., None] * expected
-        across = (outward[..., None] * reach_px * ACROSS).astype(np.complex64)
-        pixels = path.astype(np.complex64)[..., None] + across[..., None, :]
-        profiles = sample(gray, pixels.reshape(len(quads), -1))
-        profiles = -profiles if inverted else profiles
+        profiles = profiles_across(gray, path, outward[..., None] * reach_px, inverted)
         offsets, strength = rises(profiles, s.shape)
         found_px, coarseness = (
             expected + offsets * reach_px,

@@ -5,7 +5,7 @@ Edges are fitted by lines, which is quick and steady. A slight bow is measured b
 allowed for afterwards; a marker that is more bent gets curves.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,18 +21,37 @@ from .quads import (
     as_real,
     crossings,
     in_image,
+    profiles_along,
     reach,
     risen,
     rises,
-    sample,
 )
 
+
+class _Comb(NamedTuple):
+    """The profiles across an edge, to which a line is fitted up to `fits` times.
+
+    `offsets` mix the edge's start, its way and its outward reach. `powers` are of the way along it.
+    """
+
+    offsets: Any
+    powers: Array
+    fits: int
+
+
+def _comb(along: Array, fits: int) -> _Comb:
+    offsets = np.array([(1, way, across) for way in along for across in ACROSS], np.float32)
+    return _Comb(offsets.T.copy(), along ** np.arange(3)[:, None], fits)
+
+
 _ALONG = np.linspace(0.12, 0.88, 24)
-_OFFSETS = np.array([(1, along, across) for along in _ALONG for across in ACROSS], np.complex64).T
-_POWERS = _ALONG ** np.arange(3)[:, None]
-_TO_BEND = np.linalg.pinv(_POWERS.T)[2] / -4  # from an edge's samples to its bend at the middle
-_MOST_STEPS, _MOST_FITS = 4, 3
+_FINE, _COARSE = _comb(_ALONG, 3), _comb(np.linspace(0.2, 0.8, 5), 1)
+_TO_BEND = (
+    np.linalg.pinv(_FINE.powers.T)[2] / -4
+)  # from an edge's samples to its bend at the middle
+_MOST_STEPS = 4
 _SETTLED_PX, _AT_REST_PX = 0.1, 0.3  # a step that ends the refinement; one that may be the last
+_SHRUNK = 0.15  # a step that is at most this share of the last leaves as little of itself undone
 _STRAY_SHARE = 0.004  # of its length, by which a long edge's samples may stray farther
 _LEAST_SHOWN = 0.6  # of an edge
 _SHORTEST_BOWED_PX = 48  # on a shorter edge, blur's rounding of the corners passes for a bow
@@ -64,14 +83,16 @@ def refine_quads(
     inverted: bool = False,
     bends: Array | None = None,
     settled_px: float = _SETTLED_PX,
+    rough: bool = True,
 ) -> Refined:
     """Refine the clockwise corners (N, 4, 2) of black squares that are `cells` wide.
 
     `bends` are the last frame's. A step under `settled_px` is the last, and leaves about a tenth
-    of itself undone.
+    of itself undone. With `rough`, the corners are likely to be farther off than that, so a first
+    step is taken on a few samples.
     """
     if bends is None:
-        refined, bent = _straight(gray, quads, cells, inverted, settled_px)
+        refined, bent = _straight(gray, quads, cells, inverted, settled_px, rough)
     else:
         bent = np.count_nonzero(bends, axis=(1, 2)) > 0
         refined = Refined(
@@ -79,7 +100,7 @@ def refine_quads(
         )
         if not bent.all():
             rest = ~bent
-            straight, bent[rest] = _straight(gray, quads[rest], cells, inverted, settled_px)
+            straight, bent[rest] = _straight(gray, quads[rest], cells, inverted, settled_px, rough)
             for whole, part in zip(refined, straight):
                 whole[rest] = part
     if np.count_nonzero(bent):
@@ -103,7 +124,7 @@ def bowed_px(bows: Array) -> Array:
 
 
 def _straight(
-    gray: Gray, quads: Array, cells: int, inverted: bool, settled_px: float
+    gray: Gray, quads: Array, cells: int, inverted: bool, settled_px: float, rough: bool
 ) -> tuple[Refined, Mask]:
     """By lines; and which markers may be bent."""
     corners = as_complex(quads)
@@ -111,30 +132,45 @@ def _straight(
     # The black border's width goes with the neighbouring side's length.
     reach_px = reach(lengths.take(LAST, 1), cells)
     to_outward = -1j * reach_px / lengths
-    frames = np.empty((len(quads), 4, 3), np.complex64)
-    for _ in range(_MOST_STEPS):
-        sides = corners.take(NEXT, 1) - corners
-        outward = sides * to_outward
-        frames[..., 0], frames[..., 1], frames[..., 2] = corners, sides, outward
-        profiles = sample(gray, frames.reshape(-1, 3) @ _OFFSETS)
-        profiles = -profiles if inverted else profiles
-        offsets, strength = rises(profiles, (-1, len(_ALONG)))
-        (first, slope), misses_px = _lines(offsets, strength, reach_px.reshape(-1, 1))
-        starts, ways = corners + first * outward, sides + slope * outward
-        met = crossings(starts, ways, starts, ways)
-        moved, corners = np.abs(met - corners), met
-        if not np.count_nonzero(moved > settled_px):
+    limits_px: Array | float = settled_px
+    if rough:
+        corners, start = _step(gray, corners, to_outward, reach_px, inverted, _COARSE)[0], corners
+        shrunk_px = _SHRUNK * np.abs(corners - start).max(axis=1)
+        limits_px = np.maximum(np.minimum(shrunk_px, 2 * settled_px), settled_px)
+    met, misses_px, edged = _step(gray, corners, to_outward, reach_px, inverted, _FINE)
+    moved = np.abs(met - corners).max(axis=1)
+    for _ in range(_MOST_STEPS - 1):
+        if not len(rows := (moved > limits_px).nonzero()[0]):
             break
-    in_line = np.abs(misses_px) < STRAY_PX + _STRAY_SHARE * lengths.reshape(-1, 1)
-    shown = ((in_line & risen(profiles, strength.shape)) @ _POWERS[0]).reshape(-1, 4)
-    found = (in_image(gray, corners) & (shown > _LEAST_SHOWN * len(_ALONG))).all(axis=1)
-    settled = found & (moved < _AT_REST_PX).all(axis=1)
-    bows = (misses_px @ _TO_BEND).reshape(-1, 4) * (lengths > _SHORTEST_BOWED_PX)
+        corners = met[rows]
+        met[rows], misses_px[rows], edged[rows] = _step(
+            gray, corners, to_outward[rows], reach_px[rows], inverted, _FINE
+        )
+        moved[rows] = np.abs(met[rows] - corners).max(axis=1)
+    in_line = np.abs(misses_px) < (STRAY_PX + _STRAY_SHARE * lengths)[..., None]
+    shown = (in_line & edged) @ _FINE.powers[0]
+    found = (in_image(gray, met) & (shown > _LEAST_SHOWN * len(_ALONG))).all(axis=1)
+    settled = found & (moved < np.maximum(limits_px, _AT_REST_PX))
+    bows = misses_px @ _TO_BEND * (lengths > _SHORTEST_BOWED_PX)
     bent = ~found
     if np.count_nonzero(bent) or np.count_nonzero(np.abs(bows) > _BENT_PX):
         bent = np.where(found, _second(bows) > _BENT_PX, lengths.max(axis=1) > _SHORTEST_BENT_PX)
     bows *= shown == len(_ALONG)  # what covers an edge would pass for a bow
-    return Refined(as_real(corners), np.zeros((len(quads), 4, 3)), bows, found, settled), bent
+    return Refined(as_real(met), np.zeros((len(quads), 4, 3)), bows, found, settled), bent
+
+
+def _step(
+    gray: Gray, corners: Array, to_outward: Array, reach_px: Array, inverted: bool, comb: _Comb
+) -> tuple[Array, Array, Mask]:
+    """Better corners; how far each profile's edge is from its line; and which have an edge."""
+    sides = corners.take(NEXT, 1) - corners
+    outward, shape = sides * to_outward, (len(corners), 4, comb.powers.shape[1])
+    frames = np.array([corners, sides, outward]).reshape(3, -1).T
+    profiles = profiles_along(gray, frames, comb.offsets, inverted)
+    offsets, strength = rises(profiles, (len(frames), -1))
+    (first, slope), misses_px = _lines(offsets, strength, reach_px.reshape(-1, 1), comb)
+    starts, ways = corners + first * outward, sides + slope * outward
+    return crossings(starts, ways, starts, ways), misses_px.reshape(shape), risen(profiles, shape)
 
 
 def _second(bows: Array) -> Array:
@@ -142,20 +178,20 @@ def _second(bows: Array) -> Array:
     return np.sort(np.abs(bows))[:, 2]
 
 
-def _lines(offsets: Array, strength: Array, reach_px: Array) -> tuple[Array, Array]:
+def _lines(offsets: Array, strength: Array, reach_px: Array, comb: _Comb) -> tuple[Array, Array]:
     """Each edge's offset at its start and its slope (2, N, 4), and how far its samples miss that.
 
     The arguments and the misses have a row for each edge. Samples that stray, as they do where
     something covers the edge, lose their weight.
     """
-    weights = strength
-    for _ in range(_MOST_FITS):
-        (w0, w1, w2), (p0, p1) = _POWERS @ weights.T, _POWERS[:2] @ (weights * offsets).T
+    weights, powers = strength, comb.powers
+    for left in reversed(range(comb.fits)):
+        (w0, w1, w2), (p0, p1) = powers @ weights.T, powers[:2] @ (weights * offsets).T
         slope = (w0 * p1 - w1 * p0) / (w0 * w2 - w1 * w1)
         line = np.array([(p0 - slope * w1) / w0, slope])
-        misses_px = (offsets - line.T @ _POWERS[:2]) * reach_px
+        misses_px = (offsets - line.T @ powers[:2]) * reach_px
         squares = misses_px * misses_px
-        if not np.count_nonzero((weights * squares) @ _POWERS[0] > CLEAN_PX**2 * w0):
+        if not (left and np.count_nonzero((weights * squares) @ powers[0] > CLEAN_PX**2 * w0)):
             break
         weights = strength / (1 + squares / STRAY_PX**2) ** 2
     return line.reshape(2, -1, 4), misses_px

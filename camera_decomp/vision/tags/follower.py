@@ -1,5 +1,7 @@
 """Single markers: found by a search, then followed by their edges and checked by their codes."""
 
+from typing import Any
+
 import numpy as np
 
 from ...geometry.arrays import Array, Gray, Mask
@@ -40,6 +42,7 @@ class TagFollower:
         self._white = np.empty((0, width**2), bool)
         self._means = np.empty((0, width**2, 2))
         self._spread = _UNMEASURED
+        self._rough = True  # whether the last frame's guesses were far out
         self._lost_at: dict[int, Array] = {}  # the last corners of those lost in this frame
 
     def follow(self, gray: Gray) -> bool:
@@ -53,8 +56,15 @@ class TagFollower:
         before, ids, steady = self.quads, self.ids, self.quads + self._velocities
         guesses = steady + self._acceleration
         self.quads, self._bends, bows, _, settled = refine_quads(
-            gray, guesses, self._cells, self._white_border, self._any_bends(), _FOLLOWED_PX
+            gray,
+            guesses,
+            self._cells,
+            self._white_border,
+            self._any_bends(),
+            _FOLLOWED_PX,
+            self._rough,
         )
+        self._rough = bool(np.count_nonzero(np.abs(self.quads - guesses) > 2 * _FOLLOWED_PX))
         self._velocities = self.quads - before
         self._bows += _BOW_GAIN * (bows - self._bows)
         kept = settled & self._reads_right(gray)
@@ -65,8 +75,8 @@ class TagFollower:
         lost = np.flatnonzero(~kept)
         self._lost_at = {ids[index]: before[index] for index in lost}
         self.keep(kept)
-        rescued = []
-        for index in lost if len(lost) <= _MOST_RESCUES else ():
+        rescued, sought = [], lost[_inside(gray, guesses[lost], -_LEAVING_PX)]
+        for index in sought if len(lost) <= _MOST_RESCUES else ():
             guess = guesses[index]
             look = search.around(
                 guess, _NEARBY_PX + _NEARBY * np.ptp(guess, axis=0).max(), gray.shape
@@ -76,8 +86,8 @@ class TagFollower:
             if len(quads) == 1:
                 rescued.append((ids[index], quads[0]))
         self.add(gray, rescued)
-        inside = within(gray, guesses.reshape(-1, 2).T, _LEAVING_PX).reshape(-1, 4)
-        return all(ids[index] in self.ids or not inside[index].all() for index in lost)
+        inside = _inside(gray, guesses, _LEAVING_PX)
+        return all(ids[index] in self.ids or not inside[index] for index in lost)
 
     def add(self, gray: Gray, rough: list[tuple[int, Array]]) -> None:
         """Take up tags that a search found."""
@@ -148,3 +158,7 @@ class TagFollower:
         white, black = (levels[:, None] @ self._means)[:, 0].T
         misread = ((2 * levels > (white + black)[:, None]) != self._white).sum(axis=1)
         return misread <= self._most_misread
+
+
+def _inside(gray: Gray, quads: Array, margin_px: float) -> Any:
+    return within(gray, quads.reshape(-1, 2).T, margin_px).reshape(-1, 4).all(axis=1)

@@ -24,6 +24,7 @@ _RIM_PX = 2  # of the image, where no corner is trusted
 # Each step along a profile, and its middle. The last leads to the next profile, and counts for 0.
 _MIDDLES = (ACROSS[1:] + ACROSS[:-1]) / 2
 _STEPS = np.pad([np.ones_like(_MIDDLES), _MIDDLES], ((0, 0), (0, 1))).astype(np.float32)
+_SEVERAL = np.kron(np.eye(4), [np.ones_like(ACROSS), ACROSS]).astype(np.float32)
 
 
 def as_complex(quads: Array) -> Array:
@@ -34,12 +35,25 @@ def as_real(corners: Array) -> Array:
     return np.ascontiguousarray(corners).view(float).reshape(-1, 4, 2)
 
 
-def sample(gray: Gray, pixels: Array) -> Any:
-    """The grey levels at complex64 `pixels` (N, S)."""
-    no_map: Any = None
-    where = pixels.view(np.float32).reshape(*pixels.shape, 2)
-    levels = cv2.remap(gray, where, no_map, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
-    return levels.astype(np.float32)
+def profiles_along(gray: Gray, frames: Array, offsets: Any, inverted: bool) -> Any:
+    """The grey levels (N, S) at the mixtures `offsets` (K, S) of each row of `frames` (N, K).
+
+    They are those of the negative if `inverted`.
+    """
+    where = np.array([frames.real, frames.imag], np.float32) @ offsets
+    levels = cv2.remap(gray, where[0], where[1], cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    return (cv2.bitwise_not(levels) if inverted else levels).astype(np.float32)
+
+
+def profiles_across(gray: Gray, middles: Array, reaches: Array, inverted: bool) -> Any:
+    """A profile through each of the `middles`, from minus its reach to plus it."""
+    frames = np.empty((*middles.shape, 2), np.complex64)
+    frames[..., 0], frames[..., 1] = middles, reaches
+    # Many to a row, since OpenCV pays for each row and takes only so many.
+    count = len(_SEVERAL) // 2
+    rows = np.zeros((-(-middles.size // count), 2 * count), np.complex64)
+    rows.ravel()[: frames.size] = frames.ravel()
+    return profiles_along(gray, rows, _SEVERAL, inverted).ravel()[: middles.size * len(ACROSS)]
 
 
 def reach(widths_px: Array, cells: int, most_px: float = FINE_REACH_PX) -> Array:
@@ -50,8 +64,9 @@ def reach(widths_px: Array, cells: int, most_px: float = FINE_REACH_PX) -> Array
 def rises(profiles: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Where each profile rises, from -1 to 1, and how strongly."""
     levels, steps = profiles.ravel(), np.zeros(profiles.size, np.float32)
-    np.maximum(levels[1:] - levels[:-1], 0, out=steps[:-1])
-    strength, pull = (_STEPS @ (steps * steps).reshape(-1, len(ACROSS)).T).astype(float)
+    np.subtract(levels[1:], levels[:-1], out=steps[:-1])
+    steps *= np.maximum(steps, 0)
+    strength, pull = (_STEPS @ steps.reshape(-1, len(ACROSS)).T).astype(float)
     strength += 1e-6
     return (pull / strength).reshape(shape), strength.reshape(shape)
 
@@ -79,7 +94,10 @@ def cell_levels(
 ) -> Any:
     """The grey levels at the middles of each quad's cells, and `outer` more all round, by rows."""
     pixels = places(as_complex(quads), _middle_shares(cells, outer), bends)
-    return sample(gray, pixels.astype(np.complex64))
+    where = pixels.astype(np.complex64).view(np.float32).reshape(*pixels.shape, 2)
+    no_map: Any = None
+    levels = cv2.remap(gray, where, no_map, cv2.INTER_LINEAR, None, cv2.BORDER_REPLICATE)
+    return levels.astype(np.float32)
 
 
 def above_middle(levels: Array) -> Mask:

@@ -6,16 +6,15 @@ import numpy as np
 
 from ...geometry.arrays import Array, Gray, Mask
 from .quads import (
-    ACROSS,
     FINE_REACH_PX,
     NEXT,
     as_complex,
     as_real,
     crossings,
     places,
+    profiles_across,
     reach,
     rises,
-    sample,
     shares,
 )
 
@@ -44,15 +43,16 @@ def spread_px(
     outer = bends is not None
     signs = (signs if outer else signs[..., 1:-1]).reshape(len(quads), 2, -1).repeat(2, axis=2)
     borders = places(corners, _border_shares(cells, outer), bends).reshape(signs.shape)
+    changes = signs != 0  # about half of the borders part cells of one colour
 
     def measure(shifts_px: Array | float, most_px: float) -> tuple[Array, Array]:
         """How far the light has passed each border, which is sought so far on; and its weight."""
         reach_px = reach(widths_px, cells, most_px)[..., None]
         middles, steps = borders + across[..., None] * shifts_px, across[..., None] * reach_px
-        pixels = middles[..., None] + (signs * steps)[..., None] * ACROSS
-        profiles = sample(gray, pixels.astype(np.complex64).reshape(len(quads), -1))
-        offsets, strength = rises(-profiles if inverted else profiles, signs.shape)
-        return -reach_px * offsets - signs * shifts_px, np.sqrt(strength) * np.abs(signs)
+        profiles = profiles_across(gray, middles[changes], (signs * steps)[changes], inverted)
+        offsets, strength = np.zeros((2, *signs.shape))
+        offsets[changes], strength[changes] = rises(profiles, (-1,))
+        return -reach_px * offsets - signs * shifts_px, np.sqrt(strength)
 
     if bends is None:
         passed_px, weights = measure(0.0, FINE_REACH_PX)
