@@ -18,6 +18,10 @@ from camera_decomp.geometry.rotations import (
     rotation_from_vector,
     rotation_from_xyzw,
 )
+from camera_decomp.localization import twists
+from camera_decomp.localization.hypothesis import Event, RobotHypothesis
+from camera_decomp.localization.mixture import Mixture
+from camera_decomp.localization.motion import STILL
 from camera_decomp.sim.robot import Drive, Upsets
 from camera_decomp.sim.room import RoomWalk, TagReader
 
@@ -124,6 +128,38 @@ def test_a_slip_is_taken_back():
     drive = resumed(upset(16.0, slip_s=9.0))
     assert_recovered(drive)
     assert ("odometry", "slipped") in drive.codes and not drive.localizer.distrusted
+
+
+def test_a_slip_straight_ahead_before_one_tag_is_not_taken_for_a_change_of_delay():
+    """Either would explain the jump, and the slip is far the likelier."""
+    recording, start_s = part(plain(), 19.5, 37.5), EPOCH_S + 33.5
+    *_, turn = next(e for e in recording.events if e[0] == "odometry" and e[1] > start_s)
+
+    def slipped(event):
+        ahead_m = np.clip(event[1] - start_s, 0, 0.3) * rotation_from_xyzw(turn)[:, 0]
+        return (*event[:2], event[2] + ahead_m, event[3]) if event[0] == "odometry" else event
+
+    drive = resumed(part(recording, change=slipped), ["front"])
+    assert drive.distances[-1] < 0.05 and code(drive.localizer, "camera front") != "relearning"
+
+
+def test_a_slip_stays_covered_while_a_camera_is_blamed_for_one_tag():
+    known = RobotHypothesis.at(learned().localizer._fusion.state)
+    ahead = known.state.pose @ twists.exp(np.array([0, 0, 0, 0.3, 0, 0]))
+    slipped = known.restarted(known.state.placed(ahead, known.state.covariance[:6, :6]))
+
+    def sigma_m(staked):
+        mixture = Mixture()
+        mixture.keep(
+            [
+                replace(known.noting(Event("lens", 0, 50.0, 0)), staked=staked),
+                replace(slipped.noting(Event("slip", 0, 50.0, 1)), staked=staked, cost=20.0),
+            ]
+        )
+        return math.sqrt(mixture.pose_after(STILL, 50.0, 0.0, False)[1][:2, :2].trace())
+
+    assert sigma_m(frozenset({3})) > 0.3 / 2.5
+    assert sigma_m(frozenset()) < 0.03  # once another tag has fitted
 
 
 def test_being_carried():

@@ -4,6 +4,7 @@ One tag cannot say whether it or the robot has moved. So while a single tag is i
 hypothesis that leaves it out and those that explain it are held at nearly the same cost.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from ..estimation.hypotheses import DROPPED, cost_of_odds
 from ..estimation.least_squares import ROBUST
 from ..geometry.linear import solve
 from .corners import ROWS
-from .faults import MOVED, SLIP, Fault, FaultScores
+from .faults import KNOCK, LENS_CHANGE, MOVED, SLIP, Fault, FaultScores
 from .frames import RigFrame
 from .hypothesis import CARRIED, GAP_S, Event, RobotHypothesis, Suspicion
 from .motion import loose
@@ -197,7 +198,7 @@ def _explanations(
     scores, faults = before.bank.told(result.first).scores(), before.bank.faults
     costs = result.first.cost + scores.excess
     for number in _best_of_each(faults, scores):
-        fault, slack = faults[number], _NONLINEAR if faults[number].kind == SLIP else 2 * DROPPED
+        fault, slack = faults[number], 2 * DROPPED if faults[number].kind == MOVED else _NONLINEAR
         slight = fault.is_slight(scores.steps[number])
         in_dispute = fault.kind == MOVED and fault.subject in frame.parts and not slight
         in_dispute |= fault.kind != SLIP and bool(before.unmapped - before.moved)
@@ -209,7 +210,21 @@ def _explanations(
         again = update(child.state, frame.seen, frame.sway)
         if again.used.sum() > result.used.sum():
             children.append(replace(child, staked=frozenset(parts)).updated(frame, again))
-    return children
+    return _beside_the_slip(children, frame)
+
+
+def _beside_the_slip(children: list[RobotHypothesis], frame: RigFrame) -> list[RobotHypothesis]:
+    """A fault of the camera that fits about as well as a slip is not dropped for being rare.
+
+    On a straight path, a change of delay looks just like a slip. Later frames tell them apart.
+    """
+    slip = min((each.cost for each in children if SLIP in _new(each, frame)), default=math.inf)
+    return [
+        replace(each, cost=slip + WINS)
+        if _new(each, frame) & {KNOCK, LENS_CHANGE} and WINS < each.cost - slip < 2 * DROPPED
+        else each
+        for each in children
+    ]
 
 
 def _relocated(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..estimation.hypotheses import cost_of_odds
 from ..geometry.arrays import Array
 from .faults import KNOCK, LENS_CHANGE, MOVED, SIZES, SLIP, Fault, FaultBank, unchecked_move
 from .frames import RigFrame
@@ -18,6 +19,7 @@ from .window import KeyframeWindow
 CARRIED = "carried"
 GAP_S = 0.5  # with no tag for this long, a slip could hide
 SLIP_S = 0.7  # a slip that was found may go on for this long
+_SLIP_ENDS_COST = cost_of_odds(0.5)
 _ONSET_S = 0.4  # between the onsets of slips that are tested while tags are in view
 _CAMERA_ONSET_S = 30.0  # a wrong mount or offset may take this long to show
 # Distances driven with a tag in view and no fault. After the first, the mounts are known to agree
@@ -37,6 +39,9 @@ class Event(NamedTuple):
     subject: int
     stamp: float
     size: int
+
+
+_NO_EVENT = Event("", 0, -math.inf, 0)
 
 
 class Suspicion(NamedTuple):
@@ -103,6 +108,10 @@ class RobotHypothesis:
         return max(self.fitted.values(), default=-math.inf)
 
     @property
+    def last_event(self) -> Event:
+        return max(self.events.values(), key=lambda event: event.stamp, default=_NO_EVENT)
+
+    @property
     def disputed(self) -> set[int]:
         """The parts that it takes to have moved, where no other part has confirmed that yet."""
         suspects = {part for part, suspicion in self.suspects.items() if suspicion.frames > 1}
@@ -139,6 +148,17 @@ class RobotHypothesis:
         if self.slip is None or start >= self.slip[0]:
             return motion
         return motion.loosened(self.slip[1] * min(seconds, self.slip[0] - start) / SLIP_S)
+
+    def slipping_or_not(self, frame: RigFrame) -> list["RobotHypothesis"]:
+        """Itself and, if its slip may go on, a copy in which the slip is over.
+
+        A loose motion predicts every frame poorly. Without the copy, a slip that has ended would
+        lose to any fault that explains the same jump, however rare.
+        """
+        start = frame.stamp - frame.seconds
+        if self.slip is None or start >= self.slip[0]:
+            return [self]
+        return [self, replace(self, slip=None, cost=self.cost + _SLIP_ENDS_COST)]
 
     def predicted(self, frame: RigFrame) -> "RobotHypothesis":
         """At the frame's keyframe, with its parts, and the faults that could begin there."""

@@ -11,8 +11,8 @@ from ..geometry.arrays import Array
 from ..geometry.linear import outer, solve
 from ..geometry.rotations import vector_from_rotation
 from . import twists
-from .branching import WINS, offspring
-from .faults import MOVED
+from .branching import TIE, WINS, offspring
+from .faults import KNOCK, LENS_CHANGE, MOVED, SLIP
 from .frames import RigFrame
 from .hypothesis import RobotHypothesis
 from .motion import Displacement
@@ -48,7 +48,7 @@ class Mixture:
         """Update every hypothesis. Returns the best one's innovation, if noise can be learned."""
         self._frames, self._saved = self._frames + 1, min(self._saved + _EARNED, _MOST_SAVED)
         families, staked = [], {part for each in self.hypotheses for part in each.staked}
-        for parent in self.hypotheses:
+        for parent in (each for old in self.hypotheses for each in old.slipping_or_not(frame)):
             try:
                 families.append((parent, offspring(parent, frame, self._frames, staked)))
             except np.linalg.LinAlgError:
@@ -68,9 +68,8 @@ class Mixture:
 
     def keep(self, hypotheses: list[RobotHypothesis]) -> None:
         kept: list[RobotHypothesis] = []
-        for each in sorted(
-            _pinned([h for h in hypotheses if math.isfinite(h.cost)]), key=lambda h: h.cost
-        ):
+        finite = sorted((h for h in hypotheses if math.isfinite(h.cost)), key=lambda h: h.cost)
+        for each in sorted(_pinned(_with_slip_pinned(finite)), key=lambda h: h.cost):
             if kept and (each.cost > kept[0].cost + DROPPED or len(kept) == MOST_HYPOTHESES):
                 break
             twin = next((k for k, other in enumerate(kept) if _alike(other, each)), None)
@@ -178,6 +177,21 @@ def _pinned(hypotheses: list[RobotHypothesis]) -> Iterator[RobotHypothesis]:
         disputed = each.disputed
         costs = [h.cost for h in hypotheses if (h.staked - h.disputed) & disputed and h.cost < lost]
         yield replace(each, cost=min(costs) + each.tie) if costs else each
+
+
+def _with_slip_pinned(ranked: list[RobotHypothesis]) -> list[RobotHypothesis]:
+    """Where the best blames a camera for one part's misfit, keep the best slip just behind it.
+
+    One part cannot rule a slip out, whose true course may be unlike any that was tried.
+    """
+    staked = [each for each in ranked if len(each.staked) == 1 and not each.disputed]
+    if not staked or (fault := staked[0].last_event).kind not in (KNOCK, LENS_CHANGE):
+        return ranked
+    for rival in staked:
+        if rival.last_event.kind == SLIP and fault not in rival.events.values():
+            held = replace(rival, cost=min(rival.cost, staked[0].cost + TIE))
+            return [held if each is rival else each for each in ranked]
+    return ranked
 
 
 def in_map(pose: Array) -> Array:
