@@ -13,6 +13,7 @@ from scipy import sparse
 
 from camera_decomp import Calibration, CameraDecompError, load_target
 from camera_decomp.cli.main import main
+from camera_decomp.cli.survey_report import report
 from camera_decomp.formats.cameras.rig import load_rig
 from camera_decomp.geometry.rotations import rotation_from_vector
 from camera_decomp.sim.robot import Drive, Upsets
@@ -59,6 +60,7 @@ def test_a_drive_links_tags_that_no_view_shows_together(drive, recording):
     assert len(found.target.markers) > 10 and not found.findings.warnings
     assert errors_m(found.target, truth).max() < min(WITHIN_M, 3 * found.bend_m)
     assert local_sigmas_off(found.target, drive.built).max() < 3
+    assert "Drive again for more views of tag" in report(found)
     heights = [tag.placement.center[2] - truth[tag.id][2] for tag in found.target.markers]
     assert np.abs(heights).max() < 0.06  # z is up from the floor
     for name, camera in drive.cameras.items():

@@ -60,7 +60,8 @@ def report(found: Survey) -> str:
         for group in findings.groups
     ]
     lines += [f"Note: {text}." for text in findings.notes]
-    lines += [f"Take more pictures {text}." for text in findings.advice]
+    more = "Drive again for more views" if found.rig else "Take more pictures"
+    lines += [f"{more} {text}." for text in findings.advice]
     return "\n".join(lines)
 
 

@@ -132,10 +132,14 @@ class CameraFeed:
                 self.model, self.changed = EQUIDISTANT, True
 
     def delays(self, uv: Array) -> Array:
-        """When each pixel was exposed, in readouts after the middle of the image."""
         assert self.sensor is not None
-        axis = int(self.calibration is None or self.calibration.readout_along != COLUMNS)
-        return (uv[..., axis] / (2 * abs(self.sensor.middle[axis]) + 1) - 0.5).clip(-0.5, 0.5)
+        return exposure_delays(uv, self.sensor, self.calibration)
+
+
+def exposure_delays(uv: Array, sensor: Sensor, calibration: Calibration | None) -> Array:
+    """When each pixel was exposed, in readouts after the middle of the image."""
+    axis = int(calibration is None or calibration.readout_along != COLUMNS)
+    return (uv[..., axis] / (2 * abs(sensor.middle[axis]) + 1) - 0.5).clip(-0.5, 0.5)
 
 
 def _same_view(first: Shot, base_then: Array, shot: Shot, base: Array) -> bool:

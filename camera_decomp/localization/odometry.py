@@ -16,7 +16,7 @@ LATEST_FRAME_S = 2.0  # a frame that is further than this from the odometry is o
 RATE_SPAN_S = 0.1  # to each side of a time; over less, a velocity is mostly the odometry's noise
 _BRIEF_S, _ABRUPT = 0.02, 0.1  # a shorter span, for a rate that changes by this much
 _MOST_SAMPLES = 3000  # a minute's at 50 Hz
-_SAMPLE_S = 0.009  # of a quicker odometry, not every sample is kept
+SAMPLE_S = 0.009  # of a quicker odometry, not every sample is kept
 _KNOT_S = 0.095  # a step this short is an arc
 _LEVEL = 2e-4  # metres and radians: a wheel odometry's z, roll and pitch vary by rounding alone
 # A step is a jump if it leaves the last velocity by more than this: a least size, then what a
@@ -92,7 +92,7 @@ class Odometer:
         if self.wheels:
             self.wheels = math.dist(raw[2].tolist(), self._level) < _LEVEL
         self.raw, self.stamp = raw, stamp
-        if len(self.times) > 1 and self.times[-1] - self.times[-2] < _SAMPLE_S:
+        if len(self.times) > 1 and self.times[-1] - self.times[-2] < SAMPLE_S:
             del self.times[-1], self.poses[-1]
         self.times.append(time)
         self.poses.append(self._smooth_from_raw @ raw)
@@ -189,7 +189,7 @@ class Odometer:
         end = min(max(self._nearest(time + span_s), start + 1), len(self.times) - 1)
         start = max(min(start, end - 1), 0)
         twist = twists.log(twists.inverted(self.poses[start]) @ self.poses[end])
-        return twist / max(self.times[end] - self.times[start], _SAMPLE_S)
+        return twist / max(self.times[end] - self.times[start], SAMPLE_S)
 
     def _nearest(self, time: float) -> int:
         times = self.times

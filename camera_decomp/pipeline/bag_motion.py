@@ -9,13 +9,13 @@ import numpy as np
 from ..formats.recordings.bags import Bag
 from ..geometry.arrays import Array
 from ..geometry.errors import CameraDecompError, MalformedInputError
+from ..localization.odometry import SAMPLE_S
 from .bag_cameras import BagCamera, transform_topics
 from .message_readers import frame_name, read_camera_info
 from .mounts import UnusableCameraError, camera_mount
 from .robot import Frames
 from .transforms import REWIND_NS, NoTransformError, TransformTree
 
-_SAMPLE_NS = 9 * 10**6  # of a quicker odometry, not every sample is kept
 _LOOK_NS = 200 * 10**6  # between looks at the mounts and at the robot's own map
 _MOUNT_MOVES = 0.01  # metres or radians
 
@@ -53,7 +53,7 @@ def read_motion(
                 f"{bag.path}: its clock goes back by {(last - stamp) / 1e9:.0f} s: "
                 "survey each drive by itself, and give the first one's map as --target"
             )
-        if stamp > last + _SAMPLE_NS:
+        if stamp - last > round(1e9 * SAMPLE_S):  # the Odometer would keep no more
             odometry[last := stamp] = tree.lookup(odom, base, stamp)
         if last > looked + _LOOK_NS:
             mounts.look(tree, looked := last)

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..geometry.arrays import Array
+from ..geometry.arrays import Array, Mask
 from ..geometry.calibration import Calibration
 from ..geometry.errors import CameraDecompError
 
 MAX_TAGS = 600  # the solvers' matrices grow with the square of this
 TWICE, MOVED, FLIPPED, RARE = "twice", "moved", "flipped", "rare"
+REAL_SHARE = 0.05  # of an id's sightings; fewer may all be misreads
 _OTHER_FOCAL = 0.015
 # Blur shifts every edge of every tag alike, by about this much. That passes for the map's scale,
 # and no number of views averages it out.
@@ -129,6 +130,18 @@ def is_other_focal(gap: float, sigma: float) -> bool:
     """Whether a calibration's focal length, this share from the views', is surely wrong, and by
     enough to matter."""
     return abs(gap) > max(_OTHER_FOCAL, 3 * sigma)
+
+
+def is_real(support: Array, part: Array, fewest: int) -> Mask:
+    """Which places are no misread, from each one's count of sightings and its part.
+
+    A part's commonest place is real. So is another that is seen half as often, or that has both
+    `fewest` sightings and a fair share.
+    """
+    most = np.zeros(part.max() + 1)
+    np.maximum.at(most, part, support)
+    enough = np.minimum(np.maximum(fewest, REAL_SHARE * most), most / 2)
+    return (support > 0) & (support >= enough[part])
 
 
 def check_count(tags: int) -> None:

@@ -7,20 +7,20 @@ import numpy as np
 
 from ...estimation.lenses import Sensor
 from ...geometry.arrays import Array
-from ...geometry.calibration import COLUMNS
 from ...localization import twists
+from ...localization.feeds import exposure_delays
 from ...localization.motion import ERRORS
 from ...localization.priors import ODOMETRY_SIGMAS
 from ...localization.state import RobotState
 from ..sightings import Collector
-from ..solved import RARE, TWICE, Omissions, UnlinkedError, check_count
+from ..solved import RARE, TWICE, Omissions, UnlinkedError, check_count, is_real
 from . import placing
 from .adjustment import Problem, Scene
 from .chain import FEWEST_IN_A_ROW, Views, chain_of, visits
 from .log import DriveLog
 from .loops import Visits, close_loops
 
-_REAL_COUNT, _REAL_SHARE = 8, 0.05  # a second place with this many sightings is no misread
+_REAL_COUNT = 8  # a second place with this many sightings is no misread
 
 
 class Start(NamedTuple):
@@ -69,9 +69,8 @@ def _delays(views: Views, log: DriveLog) -> Array:
     delays = np.zeros(views.uv.shape[:2])
     for number in np.unique(views.camera):
         camera, own = log.cameras[number], views.camera == number
-        size = 2 * Sensor(camera.image_size, views.uv[own].reshape(-1, 2)).middle + 1
-        axis = int(not camera.calibration or camera.calibration.readout_along != COLUMNS)
-        delays[own] = views.uv[own, :, axis] / size[axis] - 0.5
+        sensor = Sensor(camera.image_size, views.uv[own].reshape(-1, 2))
+        delays[own] = exposure_delays(views.uv[own], sensor, camera.calibration)
     return delays
 
 
@@ -84,9 +83,8 @@ def joined(problem: Problem, rig: Array, sightings: Array, omitted: Omissions) -
     closure = close_loops(chain, Visits(best.keyframe, best.part, poses), rig[:ERRORS], unsure)
 
     part = best.part[np.unique(closure.tag, return_index=True)[1]]
-    support, most = np.bincount(closure.tag, sightings[best.visit]), np.zeros(part.max() + 1)
-    np.maximum.at(most, part, support)
-    real = support >= np.minimum(np.maximum(_REAL_COUNT, _REAL_SHARE * most), most / 2)[part]
+    support = np.bincount(closure.tag, sightings[best.visit])
+    real = is_real(support, part, _REAL_COUNT)
     omitted.misread += int(support[~real].sum())
     omitted.left_out |= dict.fromkeys(np.flatnonzero(np.bincount(part[real]) > 1).tolist(), TWICE)
     tag = np.zeros(len(sightings), int)

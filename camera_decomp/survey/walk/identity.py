@@ -17,6 +17,7 @@ from scipy.spatial import cKDTree
 from ...geometry.arrays import Array, Mask
 from ..planar import angle_between
 from ..sightings import Sightings, successors
+from ..solved import REAL_SHARE, is_real
 from .layout import Layout, components, lay_out
 from .links import Link
 
@@ -25,7 +26,7 @@ _DRIFT, _TURN_RAD, _TURN_RAD_PER_ROOT_M = 0.25, math.radians(35), math.radians(5
 _OUTNUMBERED = 4  # times as many sightings, for one id to be believed over another in its place
 _TRACKED_STEP_S, _UNBROKEN_S = 0.6, 3.0
 _FEWEST_PAIRS, _PAIR_SHARE = 3, 0.03
-_REAL_COUNT, _REAL_SHARE = 5, 0.05  # a second place with this many sightings is no misread
+_REAL_COUNT = 5  # a second place with this many sightings is no misread
 
 
 class Identities(NamedTuple):
@@ -61,12 +62,7 @@ def identify(seen: Sightings, links: list[Link], stamps_s: Array, sizes_m: Array
     waiting = _candidates(seen, cluster, false, stamps_s[seen.frame])
     tag, hinges = _join(layout, waiting, sizes_m[part])
 
-    # Each id's commonest tag is real. So is any other with too many sightings for a misread.
-    support = np.bincount(tag, count * ~false, len(count))
-    most = np.zeros(len(sizes_m))
-    np.maximum.at(most, part, support)
-    enough = np.minimum(np.maximum(_REAL_COUNT, _REAL_SHARE * most), most / 2)
-    real = (support > 0) & (support >= enough[part])
+    real = is_real(np.bincount(tag, count * ~false, len(count)), part, _REAL_COUNT)
     tags = np.bincount(part[real], minlength=len(sizes_m))
     misread = ~real[tag[cluster]]
     copy = np.where(tags[seen.part] > 1, np.cumsum(real)[tag[cluster]], 0)
@@ -75,7 +71,7 @@ def identify(seen: Sightings, links: list[Link], stamps_s: Array, sizes_m: Array
     key = np.where(misread, -1 - np.arange(len(seen)), seen.frame * len(count) + tag[cluster])
     _, which, alike = np.unique(key, return_inverse=True, return_counts=True)
     doubled = np.bincount(seen.part, alike[which] > 1)
-    twice |= set(np.flatnonzero(doubled > 2 + _REAL_SHARE * np.bincount(seen.part)).tolist())
+    twice |= set(np.flatnonzero(doubled > 2 + REAL_SHARE * np.bincount(seen.part)).tolist())
     misread |= alike[which] > 1
     return Identities(misread, copy * ~misread, twice, set(part[hinges].tolist()) - twice)
 

@@ -11,6 +11,7 @@ from ...estimation.model import LENS, ROWS
 from ...geometry.calibration import COLUMNS, Calibration
 from ...geometry.errors import CalibrationError, CameraDecompError
 from ...geometry.linear import scaled_inverse
+from ...geometry.resection import LOOSE_FOCAL
 from .. import anchoring
 from ..sightings import Collector, Sightings
 from ..solved import MOVED, Evidence, LearnedLens, Solved, UnlinkedError, is_other_focal
@@ -19,7 +20,6 @@ from .adjustment import Adjustment
 from .lens_search import first_camera, guesses_for
 from .mapping import Mapping
 
-_UNKNOWN_FOCAL = 0.1  # as a sigma; past this, the covariance itself cannot be trusted
 _OTHER_LENS = 0.05  # tags that were placed through a lens this far out are placed again
 _SAME_TILT_RAD, _MOST_NORMALS = math.radians(10), 1000
 _POOR, _HOPELESS = 0.001, 0.004  # of the image's width, as the median error
@@ -90,7 +90,7 @@ class _Walk:
     def solved(self, misfit: Calibration | None = None) -> Solved:
         fit, mapping, scene = _with_tilts_counted(self._fit), self._mapping, self._fit.scene
         focal_sigma = math.sqrt(fit.covariance[0, 0])
-        if not focal_sigma < _UNKNOWN_FOCAL:
+        if not focal_sigma < LOOSE_FOCAL:  # past that, the covariance itself cannot be trusted
             raise CameraDecompError(
                 f"the views cannot fix the lens (its focal length is unsure by {focal_sigma:.0%}): "
                 "add close, slanting views with tags at the picture's edges, or give --calibration"
