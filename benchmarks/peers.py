@@ -109,7 +109,11 @@ class OpenCvTags(TagPeer):
 def _apriltag_detector(blur_px: float):
     import pupil_apriltags
 
-    return pupil_apriltags.Detector(nthreads=1, quad_decimate=2, quad_sigma=blur_px)
+    class Kept(pupil_apriltags.Detector):
+        def __del__(self) -> None:
+            """Theirs frees the family before the detector that uses it, and can abort the exit."""
+
+    return Kept(nthreads=1, quad_decimate=2, quad_sigma=blur_px)
 
 
 class AprilTag3(TagPeer):
