@@ -1,7 +1,7 @@
 """The free 11-parameter fit of a projection matrix, and how its errors reach the camera."""
 
 import math
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from .linear import inverse
 
 
 def homogeneous(xyz: Array) -> Array:
-    points = np.ones((*xyz.shape[:-1], 4))
-    points[..., :3] = xyz
+    points = np.empty((*xyz.shape[:-1], 4))
+    points[..., :3], points[..., 3] = xyz, 1.0
     return points
 
 
@@ -41,8 +41,7 @@ def linear_fit(xyz: Array, uv: Array) -> Array:
     return P * np.where(np.sign(depths).sum(axis=-2, keepdims=True) < 0, -1.0, 1.0)
 
 
-@dataclass(frozen=True, eq=False)
-class FreeFit:
+class FreeFit(NamedTuple):
     """A least-squares P. `cofactor` (12, 12) is its covariance for noise of 1 px."""
 
     P: Array
@@ -86,16 +85,13 @@ class FreeFit:
         """The last row of `sensitivity`, alone because every frame needs it."""
         fx, skew, cx, _, fy, cy = self.camera.K.ravel().tolist()[:6]
         R, tangent = self.camera.R, skew / fx
-        K_inverse_T = np.array(
-            [
-                [1 / fx, 0.0],
-                [-tangent / fy, 1 / fy],
-                [tangent * cy / fy - cx / fx, -cy / fy],
-            ]
-        )
+        gain = 1 / ((1 + tangent**2) * float(self.P[2, :3].dot(R[2])))
+        # The first two columns of K's inverse transposed, turned by the skew.
+        columns = (1 / fx, 0.0), (-tangent / fy, 1 / fy), (tangent * cy / fy - cx / fx, -cy / fy)
+        turned = [(gain * (b - a * tangent), gain * (a + b * tangent)) for a, b in columns]
         gradient = np.zeros((3, 4))
-        gradient[:, :3] = K_inverse_T @ np.array([[-tangent, 1.0], [1.0, tangent]]) @ R[:2]
-        return gradient.ravel() / ((1 + tangent**2) * (self.P[2, :3] @ R[2]))
+        gradient[:, :3] = np.array(turned).dot(R[:2])
+        return gradient.ravel()
 
 
 def refine(P: Array, xyz: Array, uv: Array, tolerance: float, steps: int = 25) -> FreeFit:
@@ -105,34 +101,34 @@ def refine(P: Array, xyz: Array, uv: Array, tolerance: float, steps: int = 25) -
     the points do not determine P.
     """
     points = homogeneous(xyz)
-    entries, step = P.ravel(), np.zeros(12)
+    entries = trial = P.ravel()
     cost = math.inf
     for _ in range(steps):
-        rays = points @ (entries + step).reshape(3, 4).T
+        rays = points.dot(trial.reshape(3, 4).T)
         nearness = 1 / rays[:, 2:]
         predicted = rays[:, :2] * nearness
         residual = (uv - predicted).ravel()
-        new_cost = float(residual @ residual)
+        new_cost = float(residual.dot(residual))
         if not new_cost < cost:  # overshot
-            step = step / 4
+            trial = entries + (trial - entries) / 4
             continue
-        entries, cost = entries + step, new_cost
+        entries, cost = trial, new_cost
         jacobian = _equations(points * nearness, predicted)
-        normal = jacobian.T @ jacobian
+        normal = jacobian.T.dot(jacobian)
         # P's scale is free: fix it, along the third row, at the size of that row's other terms.
         third = entries[8:]
-        normal[8:, 8:] += third[:, None] * third * (normal[11, 11] / (third @ third))
+        normal[8:, 8:] += third[:, None] * (third * (normal.item(143) / third.dot(third)))
         cofactor = inverse(normal)
-        gradient = residual @ jacobian
-        step = cofactor @ gradient
-        gain = float(step @ gradient)
+        gradient = residual.dot(jacobian)
+        step = cofactor.dot(gradient)
+        trial, gain = entries + step, float(step.dot(gradient))
         if gain < len(xyz) * tolerance**2:
-            entries, cost = entries + step, max(cost - max(gain, 0.0), 0.0)
+            entries, cost = trial, max(cost - max(gain, 0.0), 0.0)
             break
     if not (cost < math.inf and 0 < (cofactor.diagonal() * normal.diagonal()).max() < 1e13):
         raise np.linalg.LinAlgError("the points do not determine the matrix")
     P = entries.reshape(3, 4)
     camera = decompose(P)
-    if P[2, :3] @ camera.R[2] < 0:
+    if entries[8:11].dot(camera.R[2]) < 0:
         camera = decompose(P, front=xyz.mean(axis=0))
     return FreeFit(P, camera, jacobian, cofactor, cost)

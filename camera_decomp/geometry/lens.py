@@ -36,13 +36,12 @@ class Lens:
 
     def moved(self, step: Array) -> "Lens":
         """The lens whose `terms` are greater by `step`."""
-        wider, taller, right, down, *_, shear = step[:10].tolist()
+        wider, taller, right, down, *bends, shear = step[:10].tolist()
         fx, skew, cx, _, fy, cy = self.K.ravel().tolist()[:6]
         new_fx, new_fy = fx * math.exp(wider), fy * math.exp(taller)
-        K = [[new_fx, (skew / fx + shear) * new_fx, cx + right], [0, new_fy, cy + down], [0, 0, 1]]
-        D, count = self.D.astype(float), min(len(self.D), 5)
-        D[:count] += step[4 : 4 + count]
-        return Lens(np.array(K), D, self.model)
+        K = new_fx, (skew / fx + shear) * new_fx, cx + right, 0.0, new_fy, cy + down, 0.0, 0.0, 1.0
+        D = [was + more for was, more in zip(self.D.tolist(), (*bends, 0.0, 0.0, 0.0))]
+        return Lens(np.array(K).reshape(3, 3), np.array(D), self.model)
 
     def project(self, optical_xyz: Array) -> Array:
         """The pixels (N, 2) of N >= 1 points in the optical frame."""

@@ -1,7 +1,10 @@
-"""Small symmetric systems. OpenCV solves them in a fifth of the time numpy takes to get started.
+"""Small linear systems. OpenCV solves them in a fifth of the time numpy takes to get started.
 
-Whatever its Cholesky declines goes to numpy, which raises LinAlgError if it is really singular.
+Whatever it declines goes to numpy, which raises LinAlgError if it is really singular.
+Code that runs in every frame writes `a.dot(b)`, which takes half as long as `a @ b` when small.
 """
+
+from functools import lru_cache
 
 import cv2
 import numpy as np
@@ -24,14 +27,30 @@ def solve(symmetric: Array, right: Array) -> Array:
     return result.reshape(right.shape) if done else np.linalg.solve(symmetric, right)
 
 
+def solve_any(square: Array, vector: Array) -> Array:
+    """The same for a matrix that is not symmetric."""
+    done, result = cv2.solve(square, vector[:, None])
+    return result[:, 0] if done else np.linalg.solve(square, vector)
+
+
 def outer(vector: Array) -> Array:
     """The covariance of an error of one sigma along `vector`."""
     return vector[:, None] * vector
 
 
+def mean_row(rows: Array) -> Array:
+    """Of (N, C), in half the time of a sum along an axis."""
+    return _shares(len(rows)).dot(rows)
+
+
+@lru_cache(64)
+def _shares(count: int) -> Array:
+    return np.full(count, 1 / count)
+
+
 def row_squares(pairs: Array) -> Array:
     """The squared lengths (N,) of (N, 2)."""
-    return (pairs * pairs) @ _ONES
+    return (pairs * pairs).dot(_ONES)
 
 
 def times(matrices: Array, vectors: Array) -> Array:

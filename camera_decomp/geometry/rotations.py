@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import cv2
 import numpy as np
 
 from .arrays import Array
@@ -27,14 +26,26 @@ def quaternion_xyzw(R: Array) -> tuple[float, float, float, float]:
 
 def rotation_from_xyzw(quaternion: Sequence[float]) -> Array:
     """The rotation matrix of a non-zero quaternion of any length."""
-    unit = np.asarray(quaternion, dtype=float) / math.hypot(*quaternion)
-    cross = cross_matrix(unit[:3])
-    return np.eye(3) + 2 * cross @ (unit[3] * np.eye(3) + cross)
+    return _rotation(*(np.asarray(quaternion, dtype=float) / math.hypot(*quaternion)).tolist())
 
 
 def rotation_from_vector(vector_rad: Array) -> Array:
     """The rotation about `vector_rad` by its length."""
-    return np.asarray(cv2.Rodrigues(vector_rad)[0], dtype=np.float64)
+    x, y, z = vector_rad.ravel().tolist()
+    half = math.hypot(x, y, z) / 2
+    if not half < math.inf:
+        return np.full((3, 3), math.nan)
+    gain = math.sin(half) / (2 * half) if half else 0.5
+    return _rotation(gain * x, gain * y, gain * z, math.cos(half))
+
+
+def _rotation(x: float, y: float, z: float, w: float) -> Array:
+    """Of a unit quaternion."""
+    a, b, c = 2 * x, 2 * y, 2 * z
+    first = 1 - b * y - c * z, a * y - c * w, a * z + b * w
+    second = a * y + c * w, 1 - a * x - c * z, b * z - a * w
+    third = a * z - b * w, b * z + a * w, 1 - a * x - b * y
+    return np.array(first + second + third).reshape(3, 3)
 
 
 def vector_from_rotation(R: Array) -> Array:
@@ -61,8 +72,8 @@ def look_at(center: Array, aim: Array, up: Sequence[float] = (0.0, 0.0, 1.0)) ->
 
 def rotations_from_vectors(vectors_rad: Array) -> Array:
     """`rotation_from_vector` for each of (N, 3)."""
-    if len(vectors_rad) < 12:  # numpy takes longer to get started
-        return np.array([cv2.Rodrigues(vector)[0] for vector in vectors_rad]).reshape(-1, 3, 3)
+    if len(vectors_rad) < 8:  # numpy takes longer to get started
+        return np.array([rotation_from_vector(vector) for vector in vectors_rad]).reshape(-1, 3, 3)
     half = np.sqrt((vectors_rad * vectors_rad).sum(axis=1))[:, None, None] / 2 + 1e-300
     cross = cross_matrices(vectors_rad) * (np.sin(half) / half)
     return _IDENTITY + np.cos(half) * cross + cross @ cross / 2
@@ -70,7 +81,7 @@ def rotations_from_vectors(vectors_rad: Array) -> Array:
 
 def cross_matrices(vectors: Array) -> Array:
     """`cross_matrix` for each of (N, 3)."""
-    return (vectors @ _CROSS).reshape(-1, 3, 3)
+    return vectors.dot(_CROSS).reshape(-1, 3, 3)
 
 
 _IDENTITY = np.eye(3)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import cv2
 import numpy as np
@@ -15,6 +15,7 @@ from .errors import (
     MalformedInputError,
     TooFewPointsError,
 )
+from .linear import mean_row
 
 MAX_POINTS = 100_000
 _LARGEST_VALUE = 1e12  # beyond this a coordinate is as useless as NaN
@@ -42,23 +43,20 @@ class View:
     def of(cls, xyz: ArrayLike, uv: ArrayLike, fewest: int) -> "View":
         """Leave out rows that are not finite, and refuse fewer than `fewest` distinct points."""
         xyz, uv = point_pairs(xyz, uv)
-        finite = np.abs(np.concatenate([xyz, uv], axis=1)) < _LARGEST_VALUE
-        usable = finite[:, 0].copy()
-        if np.count_nonzero(finite) < finite.size:
-            usable = finite.all(axis=1)
-            xyz, uv = xyz[usable], uv[usable]
-        unusable = len(usable) - len(xyz)
-        require_distinct(xyz, fewest, unusable)
-        # Medians, so that one wild row cannot spoil the conditioning of the others.
-        origin = np.sort(xyz, axis=0)[len(xyz) // 2]
-        centred = xyz - origin
-        x, y, z = np.abs(centred.T)
-        radii = np.maximum(np.maximum(x, y), z)
-        scale = max(median(radii) or float(radii.max()), 1 / _LARGEST_VALUE)
-        reach = median(np.abs(uv).ravel())
-        pixel = 1.0 if reach > 4 else max(reach, 1 / _LARGEST_VALUE) / 100
-        # Copies, since views are kept while the caller refills its arrays.
-        return cls(xyz.copy(), centred / scale, uv.copy(), origin, scale, usable, pixel)
+        sizes = np.abs(uv)
+        world = (
+            _conditioned(xyz.tobytes(), fewest) if sizes.max(initial=0) < _LARGEST_VALUE else None
+        )
+        if world is None:
+            usable = (np.abs(np.concatenate([xyz, uv], axis=1)) < _LARGEST_VALUE).all(axis=1)
+            require_distinct(xyz[usable], fewest, int((~usable).sum()))
+            return replace(cls.of(xyz[usable], uv[usable], fewest), usable=usable)
+        pixel = 1.0
+        if 2 * np.count_nonzero(sizes > 4) < sizes.size:
+            pixel = max(median(sizes.ravel()), 1 / _LARGEST_VALUE) / 100
+        # A copy, since views are kept while the caller refills its arrays.
+        xyz, conditioned, origin, scale, usable = world
+        return cls(xyz, conditioned, uv.copy(), origin, scale, usable, pixel)
 
     def rows(self, chosen: Mask) -> Mask:
         """Turn a mask over the usable rows into one over the caller's rows."""
@@ -74,8 +72,24 @@ class View:
     @cached_property
     def gate(self) -> float:
         """How far, in pixels, a right match may lie from a rough first guess."""
-        spread = median(np.abs(self.uv - np.sort(self.uv, axis=0)[len(self.uv) // 2]).ravel())
+        spread = median(np.abs(self.uv - middle_row(self.uv)).ravel())
         return max(4 * self.pixel, 0.03 * spread)
+
+
+@lru_cache(2)  # frame after frame shows the same points
+def _conditioned(points: bytes, fewest: int) -> tuple[Array, Array, Array, float, Mask] | None:
+    """A view's `world`, `xyz`, `origin`, `scale` and `usable`; None if a row is not finite."""
+    world = np.frombuffer(points).reshape(-1, 3)
+    if not np.abs(world).max(initial=0) < _LARGEST_VALUE:
+        return None
+    require_distinct(world, fewest)
+    # Medians, so that one wild row cannot spoil the conditioning of the others.
+    origin = middle_row(world)
+    centred = world - origin
+    x, y, z = np.abs(centred.T)
+    radii = np.maximum(np.maximum(x, y), z)
+    scale = max(median(radii) or float(radii.max()), 1 / _LARGEST_VALUE)
+    return world, centred / scale, origin, scale, np.ones(len(world), dtype=bool)
 
 
 def point_pairs(xyz: ArrayLike, uv: ArrayLike) -> tuple[Array, Array]:
@@ -117,16 +131,23 @@ def median(values: Array) -> float:
     return float(ordered.item(middle))
 
 
+def middle_row(rows: Array) -> Array:
+    """The upper median of each column."""
+    middle, ordered = len(rows) // 2, rows.copy()
+    ordered.partition(middle, axis=0)
+    return ordered[middle]
+
+
 def scatter(points: Array) -> float:
     """Their mean square distance from their middle."""
-    centred = points - points.sum(axis=0) / len(points)
-    return float(np.vdot(centred, centred)) / len(points)
+    centred = (points - mean_row(points)).ravel()
+    return float(centred.dot(centred)) / len(points)
 
 
 def flatness(xyz: Array) -> tuple[float, Array]:
     """The points' smallest spread over their largest, and the direction of the smallest."""
     centred = xyz - xyz.sum(axis=0) / len(xyz)
-    moments = centred.T @ centred
+    moments = centred.T.dot(centred)
     # OpenCV is far quicker than numpy here, but its tolerance suits only numbers near 1.
     _, variances, axes = cv2.eigen(moments / (sum(moments.diagonal().tolist()) or 1.0))
     most, middle, least = variances.ravel().tolist()
