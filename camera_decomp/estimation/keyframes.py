@@ -8,24 +8,27 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.lens import Lens
+from ..geometry.linear import mean_row
 from ..geometry.view import scatter
 from .model import Pose
 from .observation import Observation
-from .parts import places_in
+from .parts import matched
 
 MOST_KEYFRAMES = 48
 # Two views are nearly the same if one has slid by less than this share of the focal length, and
 # changed shape by less than this share of its size. Their mean is a true view to 0.01 px.
 SLIDE, RESHAPE = 0.025, 0.035
+_ONES = np.ones(3)
 _BETTER = 1.8  # how much more a view must be worth than the one that it replaces
 
 
 @dataclass(eq=False)
 class Keyframe:
-    """The mean of `frames` frames in a row. `pose` was found under `lens`."""
+    """The mean of `frames` frames in a row. `pose` and `sway` (3,) were found under `lens`."""
 
     observation: Observation
     pose: Pose
+    sway: Array
     lens: Lens
     frames: int
 
@@ -52,9 +55,9 @@ class Keyframes:
     def __len__(self) -> int:
         return len(self.each)
 
-    def move(self, keyframes: list[Keyframe], poses: Pose, lens: Lens) -> None:
-        for keyframe, R, t in zip(keyframes, *poses):
-            keyframe.pose, keyframe.lens = Pose(R, t), lens
+    def move(self, keyframes: list[Keyframe], poses: Pose, sways: Array, lens: Lens) -> None:
+        for keyframe, R, t, sway in zip(keyframes, *poses, sways):
+            keyframe.pose, keyframe.sway, keyframe.lens = Pose(R, t), sway, lens
             keyframe.__dict__.pop("place", None)
         self._places = self._least = None
 
@@ -100,8 +103,8 @@ class Keyframes:
 
 def _distances(some: Array, others: Array) -> Array:
     """Between each of two stacks of places, in radians of turn and shares of the range."""
-    squares = sum((some[:, axis, None] - others[:, axis]) ** 2 for axis in (9, 10, 11))
-    turns = np.abs(3 - some[:, :9] @ others[:, :9].T)
+    apart = some[:, None, 9:12] - others[:, 9:12]
+    squares, turns = (apart * apart).dot(_ONES), np.abs(3 - some[:, :9].dot(others[:, :9].T))
     return np.sqrt(turns + squares / (some[:, 12:] * others[:, 12]))
 
 
@@ -109,16 +112,18 @@ def _same_view(kept: Observation, new: Observation, focal_px: float) -> bool:
     """Judged by the pixels, since a still camera's pose wanders while the lens is in doubt."""
     if not set(new.parts.tolist()) <= set(kept.parts.tolist()):
         return False
-    order = kept.keys.argsort()
-    here = order[places_in(kept.keys[order], new.keys)]
-    shared = kept.keys[here] == new.keys
-    count = np.count_nonzero(shared)
-    if count < 0.4 * len(new):
+    here, shared = matched(kept.keys, new.keys)
+    if np.count_nonzero(shared) < 0.4 * len(new):
         return False
-    moves = (new.uv - kept.uv[here])[shared]
-    slide = moves.sum(axis=0) / count
-    reshaped = np.vdot(moves, moves) / count - slide @ slide
-    return bool(
-        slide @ slide < (0.75 * SLIDE * focal_px) ** 2
+    slid, reshaped = slide_and_reshape((new.uv - kept.uv.take(here, 0)).compress(shared, 0))
+    return (
+        slid < (0.75 * SLIDE * focal_px) ** 2
         and reshaped < (0.75 * RESHAPE) ** 2 * scatter(kept.uv) + new.pixel**2
     )
+
+
+def slide_and_reshape(moves: Array) -> tuple[float, float]:
+    """The squares of the pixels' mean move, and of what is left of `moves` (N, 2) without it."""
+    right, down = mean_row(moves).tolist()
+    slid, flat = right**2 + down**2, moves.ravel()
+    return slid, float(flat.dot(flat)) / len(moves) - slid

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..geometry.arrays import Array
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
+from ..geometry.linear import row_squares
 from .model import CAMERA, COLUMNS, ROWS, SHUTTER, SKEW, Prior
 
 # Standard deviations over ordinary cameras. The distortion's terms are in ROS's order.
@@ -16,6 +17,7 @@ _CENTRE = 0.025  # a share of the image's width
 _SKEW, _READOUT_S = 0.1, 0.025
 _SQUEEZED, _CROPPED = 0.2, 0.3  # _ASPECT and _CENTRE, for a picture that was edited
 _WIDE_RAD = 1.3  # from the axis; only a fisheye sees so far
+_NARROW_RAD = 0.8  # this near to the axis, plumb_bob follows a fisheye to a tenth of a pixel
 FISHEYE_COST = 12.0  # the chi-square that a fisheye must gain to be preferred
 _FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
 
@@ -73,6 +75,11 @@ class Sensor:
     def is_wide(self, lens: Lens) -> bool:
         """Whether the image's corners would lie where only a fisheye sees."""
         return math.hypot(*self.middle) > _WIDE_RAD * lens.K.item(0)
+
+    def may_be_fisheye(self, lens: Lens, focal_sigma: float, uv: Array) -> bool:
+        """Whether a fisheye could explain pixels (N, 2) in a way that a plumb_bob `lens` cannot."""
+        widest_rad = math.sqrt(row_squares(uv - lens.K[:2, 2]).max()) / lens.K.item(0)
+        return self.is_wide(lens) or widest_rad * (1 + 3 * focal_sigma) > _NARROW_RAD
 
     def unusual(self, like: Lens) -> tuple[Lens, Prior]:
         """A lens near to `like`, with the prior for a cropped image or pixels not square."""

@@ -4,7 +4,7 @@ Its unknowns stand in one vector: the lens's `terms`, the readout times along th
 columns, then each part's terms.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -41,7 +41,7 @@ class Model:
 
     @property
     def readout_s(self) -> float:
-        return sum(self.readouts_s)
+        return self.readouts_s[0] + self.readouts_s[1]
 
     @property
     def shutter_axis(self) -> int:
@@ -91,10 +91,10 @@ class Pose(NamedTuple):
 
     @classmethod
     def at(cls, origin: Array, R: Array, center: Array) -> "Pose":
-        return cls(R, R @ (origin - center))
+        return cls(R, R.dot(origin - center))
 
     def center(self, origin: Array) -> Array:
-        return origin - self.t @ self.R
+        return origin - self.t.dot(self.R)
 
     def through(self, was: Lens, lens: Lens) -> "Pose":
         """The pose that keeps the points at about their pixels, when `was` becomes `lens`."""
@@ -116,7 +116,7 @@ class Pose(NamedTuple):
             farther = min(away / z, 2.0) if z > 0.7 * max(abs(x), abs(y)) else 0.0
             away *= 1 + farther * (0.5 + farther / 6)
             t = np.array([x + right + b * z - c * y, y + down + c * x - a * z, z + away])
-            return Pose(rotation_from_vector(step[:3]) @ self.R, t)
+            return Pose(rotation_from_vector(step[:3]).dot(self.R), t)
         turn, t = step[:, :3], self.t
         shift = step[:, 3:6] + (cross_matrices(turn) @ t[:, :, None])[:, :, 0]
         depth = np.where(t[:, 2] > 0.7 * np.abs(t).max(axis=1), t[:, 2], np.inf)
@@ -145,6 +145,9 @@ class Prior:
         mask = self.held.copy()
         mask[which] = held
         return replace(self, held=mask)
+
+    def is_like(self, other: "Prior") -> bool:
+        return all(map(np.array_equal, astuple(self), astuple(other)))
 
     def with_lens(self, source: "Prior") -> "Prior":
         """With the lens free, and believed to be as in `source`."""

@@ -38,13 +38,14 @@ def shape_count(count: int) -> int:
 
 def smooth_shapes(uv: Array) -> Array:
     """(N, shape_count(N)): those polynomials."""
-    centred = (uv - uv[len(uv) // 2]).T
-    shapes = np.empty((shape_count(len(uv)), len(uv)))
-    shapes[0], shapes[1:3] = 1.0, centred * (len(uv) / (np.vdot(centred, centred) or 1.0)) ** 0.5
-    shapes[3:5], shapes[5] = shapes[1:3] * shapes[1], shapes[2] ** 2
-    if len(shapes) > 6:
-        shapes[6:9], shapes[9] = shapes[3:6] * shapes[1], shapes[5] * shapes[2]
-    return shapes.T
+    # With each pixel as a complex number z, they are the two parts of a few of its powers.
+    shapes = np.empty((len(uv), shape_count(len(uv)) // 2), complex)
+    z = shapes[:, 1] = np.ascontiguousarray(uv - uv[len(uv) // 2]).view(complex)[:, 0]
+    square, length = z * z, z * z.conj()
+    shapes[:, 0], shapes[:, 2] = length + 1j, square
+    if shapes.shape[1] > 3:
+        shapes[:, 3], shapes[:, 4] = z * square, z * length
+    return shapes.view(float)
 
 
 def unmeasured_smooth(rough: float, count: float) -> float:
@@ -77,14 +78,15 @@ class Residual(NamedTuple):
     @classmethod
     def of(cls, uv: Array, errors: Array, absorbed: float) -> "Residual":
         """`absorbed` is how many unknowns were fitted to leave these `errors` (N, 2)."""
-        total = float(np.vdot(errors, errors))
+        total = float(errors.ravel().dot(errors.ravel()))
         if len(uv) < FEWEST_WITH_SHAPES:
             return cls(total, max(errors.size - absorbed, 0.0))
         shapes = smooth_shapes(uv)
         count = 2 * shapes.shape[1]
-        gram, moments = shapes.T @ shapes, shapes.T @ errors
-        gram.ravel()[:: len(gram) + 1] += 1e-9
-        smooth = min(float(np.vdot(moments, solve(gram, moments))), total)
+        gram, moments = shapes.T.dot(shapes), shapes.T.dot(errors)
+        diagonal = gram.ravel()[:: len(gram) + 1]
+        diagonal += 1e-11 * diagonal + 1e-300  # the points may lie on a line, or on a curve
+        smooth = min(float(moments.ravel().dot(solve(gram, moments).ravel())), total)
         rough_freedom = errors.size - max(count, absorbed)
         return cls(smooth, max(count - absorbed, 0.0), total - smooth, max(rough_freedom, 0.0))
 

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
-from .model import CAMERA, OWN, Model
+from ..geometry.view import middle_row
+from .model import CAMERA, GLOBAL, OWN, Model
 from .noise import smooth_shapes
 from .parts import point_keys
 
@@ -14,7 +15,7 @@ from .parts import point_keys
 PART, RESIDUAL = OWN + CAMERA, -1
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Observation:
     """Drawn points `xyz` (N, 3) and their pixels `uv` (N, 2).
 
@@ -41,16 +42,20 @@ class Observation:
         cls, xyz: Array, uv: Array, parts: Array, pixel: float = 1.0, origin: Array | None = None
     ) -> "Observation":
         """A view in which nothing moves."""
-        origin = np.sort(xyz, axis=0)[len(xyz) // 2] if origin is None else origin
-        zeros = np.zeros((len(xyz), 2)), np.zeros((len(xyz), 2))
-        return cls(xyz, uv, parts, origin, pixel, *zeros, 0.0)
+        origin = middle_row(xyz) if origin is None else origin
+        zeros = np.zeros((len(xyz), 2))
+        return cls(xyz, uv, parts, origin, pixel, zeros, zeros, 0.0)
 
     def __len__(self) -> int:
         return len(self.xyz)
 
     def only(self, rows: Array | Mask) -> "Observation":
-        place = self.xyz[rows], self.uv[rows], self.parts[rows], self.origin, self.pixel
-        return Observation(*place, self.delays[rows], self.velocities[rows], self.speed_sigma)
+        rows = rows.nonzero()[0] if rows.dtype == bool else rows
+        each = self.xyz, self.uv, self.parts, self.delays, self.velocities
+        xyz, uv, parts, delays, velocities = (values.take(rows, 0) for values in each)
+        return Observation(
+            xyz, uv, parts, self.origin, self.pixel, delays, velocities, self.speed_sigma
+        )
 
     def in_motion(self, delays: Array, velocities: Array, speed_sigma: float) -> "Observation":
         place = self.xyz, self.uv, self.parts, self.origin, self.pixel
@@ -73,20 +78,23 @@ class Observation:
 
 
 def linearise(
-    model: Model, optical: Array, uv: Array, sweep: Array, sway: Array, part_columns: int
+    model: Model, optical: Array, uv: Array, motion: tuple[Array, Array] | None, part_columns: int
 ) -> Array:
     """(N, 2, PART + part_columns + 1): each pixel's derivatives, then its residual.
 
-    `sway` (N,) is the turn that each point's row suffers for one standard deviation of error in
-    the view's rate of turn. The parts' columns are left for the caller to fill.
+    `motion` is None for a view in which nothing moves. Else it holds the `sweep`, and the turn (N,)
+    that each point's row suffers for one standard deviation of error in the view's rate of turn.
+    The parts' columns are left for the caller to fill.
     """
     predicted, jacobian = model.lens.project_with_jacobian(optical)
     rows = np.zeros((len(uv), 2, PART + part_columns + 1))
     rows[:, :, :6] = jacobian[:, :, :6]
-    rows[:, :, 6:OWN] = jacobian[:, :, :3] * sway[:, None, None]
     rows[:, :, OWN : PART - 2] = jacobian[:, :, 6:]
-    rows[:, :, PART - 2 : PART] = sweep
-    if model.readout_s:
-        predicted += model.readout_s * sweep[:, :, model.shutter_axis]
+    if motion is not None:
+        sweep, sway = motion
+        rows[:, :, 6:OWN] = jacobian[:, :, :3] * sway[:, None, None]
+        rows[:, :, PART - 2 : PART] = sweep
+        if model.readouts_s != GLOBAL:
+            predicted += sweep.reshape(-1, 2).dot(model.readouts_s).reshape(-1, 2)
     rows[:, :, -1] = uv - predicted
     return rows

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -35,6 +35,19 @@ def point_keys(xyz: Array) -> Array:
 def places_in(ordered: Array, wanted: Array) -> Array:
     """Where each of `wanted` stands in a sorted array. One that is absent gets another's place."""
     return np.minimum(ordered.searchsorted(wanted), len(ordered) - 1)
+
+
+def matched(keys: Array, wanted: Array) -> tuple[Array, Mask]:
+    """Where each of `wanted` stands among `keys`, and whether it is really there."""
+    return _matched(keys.tobytes(), wanted.tobytes())
+
+
+@lru_cache(4)  # frame after frame shows the same points
+def _matched(keys: bytes, wanted: bytes) -> tuple[Array, Mask]:
+    known, sought = np.frombuffer(keys), np.frombuffer(wanted)
+    order = known.argsort()
+    places = order[places_in(known[order], sought)]
+    return places, known[places] == sought
 
 
 def default_sigmas(radius: float, apart: float = 0.0) -> tuple[float, float]:
@@ -131,9 +144,10 @@ class Parts:
     def __init__(self, parts: Iterable[PartPrior] = ()) -> None:
         self.each = tuple(sorted(parts, key=lambda part: part.id))
         self.ids = np.array([part.id for part in self.each], dtype=np.int64)
-        self.pivots = np.reshape([part.pivot for part in self.each], (-1, 3))
-        self.axes = np.reshape([part.axes for part in self.each], (-1, 3, 3))
+        self.pivots = np.array([part.pivot for part in self.each]).reshape(-1, 3)
+        self.axes = np.array([part.axes for part in self.each]).reshape(-1, 3, 3)
         self.radii = np.array([part.radius for part in self.each])
+        self.widest = max((part.radius for part in self.each), default=0.0)
         self.boards = np.array([part.is_board for part in self.each], dtype=bool)
         self.width = max((len(part.mean) for part in self.each), default=RIGID)
         self._mounted: tuple[bytes, Mounting] | None = None
@@ -165,7 +179,7 @@ class Parts:
     @cached_property
     def mean_variances(self) -> list[float]:
         """Of a typical part's position and angle, before anything was seen."""
-        return (np.mean([part.sigmas for part in self.each], axis=0) ** 2).tolist()
+        return [(sum(kind) / len(self)) ** 2 for kind in zip(*(part.sigmas for part in self.each))]
 
     @cached_property
     def as_a_whole(self) -> Array:

@@ -76,16 +76,20 @@ class Posterior:
         offset = self.covariance @ pull
         return Iterate(self.model.moved(offset), pull, offset)
 
-    def widened(self, covariance: Array) -> "Posterior":
-        """After a change of this covariance, which the world follows if it is the parts' fit."""
-        world = self.world
+    @cached_property
+    def following(self) -> Array:
+        """(M, M): from a change to the vector's step. A world fitted to the parts follows them."""
+        world, follow = self.world, np.eye(len(self.covariance))
         if world and (slots := world.slots(self.model.parts.ids)).min(initial=0) >= 0:
             own, there = _matching(self.model.parts, slots, world)
             whole, motion = world.as_a_whole[there], world.rigid_motion[:, there]
-            follow = np.eye(len(covariance))
             follow[np.ix_(CAMERA + own, CAMERA + own)] -= whole @ motion
-            covariance = follow @ covariance @ follow.T
-        return replace(self, covariance=self.covariance + covariance)
+        return follow
+
+    def widened(self, covariance: Array) -> "Posterior":
+        """After a change of this covariance."""
+        change = self.following @ covariance @ self.following.T
+        return replace(self, covariance=self.covariance + change)
 
     def allowing(self, steps: Array) -> "Posterior":
         """With more to `consider`: a step of the vector, or a column for each of several."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..geometry.arrays import Array, Mask
-from ..geometry.linear import inverse_within, row_squares, scaled_inverse, times
+from ..geometry.linear import SMALL, inverse_within, row_squares, scaled_inverse, solve, times
 from . import noise
 from .equations import Equations, Grams
 from .least_squares import ROBUST, SETTLED, LevenbergMarquardt, robust_weights
@@ -15,17 +15,20 @@ from .model import OWN, Model, Pose, Prior
 from .observation import PART, RESIDUAL, linearise
 from .views import Correlation, Views
 
-EXACT = 1e-4
+_LONE_GAIN = 0.01  # chi-square: a lone view is reported from its solution, so to a tenth of a sigma
 _POOLED_FREEDOM = 10.0  # degrees of freedom for which the other views speak of one view's noise
 _LONGEST_STEP = 0.5  # radians, or in the logarithm of the focal length
 _UNSEEN_PX2 = 1e6  # the squared error of a point that has no pixel
 _PAST_SWAYS = 2.0  # what the size that was assumed of the sways counts for
+_SAME_WEIGHT = 0.3  # a smaller change in the weights leaves the problem about as it was
+_FASTEST_FALL = 0.1  # of the gain, from one step to the next
 _MOST_REWEIGHINGS = 3  # of the correlation, each of which takes a new solve
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Attributes:
+    sways: (K, 3) each view's error in its rate of turn, in sigmas.
     covariance: of the model's vector; zero where it is held.
     unwidened: the same, before it was made to cover any rival.
     information, gradient: of the views and the prior together, held unknowns included.
@@ -38,6 +41,7 @@ class Solution:
     model: Model
     prior: Prior
     poses: Pose
+    sways: Array
     views: Views
     covariance: Array
     unwidened: Array
@@ -95,8 +99,8 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
 
     Each view's noise is measured from its own residuals, so a bad view counts for little.
     `model.parts` must be `views.parts`, and `poses` a stack with one for each view.
-    `readout_sigma_s` is how far the readout time may be from the model's. A lone view is reported
-    from its own solution, so it is solved to `lone_gain`, a chi-square.
+    `readout_sigma_s` is how far the readout time may be from the model's. `sways` are where the
+    views' errors of rate start.
     """
 
     def __init__(
@@ -108,12 +112,12 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         correlation: Correlation | None = None,
         most_steps: int = 40,
         readout_sigma_s: float = 0.0,
-        lone_gain: float = EXACT,
+        sways: Array | None = None,
     ) -> None:
-        least_gain = SETTLED if len(views.counts) > 1 else lone_gain
-        start = _State(model, poses, np.zeros((len(views.counts), 3)))
+        least_gain = SETTLED if len(views.counts) > 1 else _LONE_GAIN
+        start = _State(model, poses, np.zeros((len(views.counts), 3)) if sways is None else sways)
         super().__init__(start, most_steps, least_gain)
-        self.views, self._prior, self._correlation = views, prior, correlation or Correlation()
+        self.views, self.prior, self._correlation = views, prior, correlation or Correlation()
         self._mean, self._prior_information, self._free = prior.on(model.parts)
         self._where = where = self._free.nonzero()[0]
         self._free_information = self._prior_information.take(where, 0).take(where, 1)
@@ -122,7 +126,8 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         turns = self._speeds * self._readout_s / model.lens.K.item(0)
         self._sway = views.delays[:, model.shutter_axis] * turns[views.of]
         self._weights, self._variances = np.ones(len(views.uv)), np.empty(0)
-        self._absorbed, self._reweighings = 0.0, 0
+        self._absorbed = self._absorbed_at = self._gain = 0.0
+        self._reweighings = 0
 
     def solve(self) -> Solution:
         while not self.step():
@@ -158,8 +163,9 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         shake = self._shake(state.sways, told) if state.model.readout_s else 0.0
         return Solution(
             model=state.model,
-            prior=self._prior,
+            prior=self.prior,
             poses=state.poses,
+            sways=state.sways,
             views=self.views,
             covariance=covariance,
             unwidened=covariance,
@@ -180,7 +186,7 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
             xyz = xyz + moves
         optical = times(R, xyz) + state.poses.t.take(views.of, 0)
         rows = linearise(
-            state.model, optical, views.uv, views.sweep, self._sway, views.sparsity.width
+            state.model, optical, views.uv, (views.sweep, self._sway), views.sparsity.width
         )
         if views.mounting is not None:
             rows[:, :, PART:RESIDUAL] = rows[:, :, 3:6] @ R @ by_terms
@@ -218,17 +224,25 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
         said = equations.information.take(self._where, 0).take(self._where, 1)
         normal = said + self._free_information
         normal.flat[:: len(normal) + 1] += damping * np.abs(said.diagonal())
-        inverse = scaled_inverse(normal)
-        self._absorbed = float(np.vdot(inverse, said))
-        step = np.zeros(len(free))
-        step[free] = inverse @ gradient
+        step, weight = np.zeros(len(free)), float(self._weights.sum())
+        steady = abs(weight - self._absorbed_at) < _SAME_WEIGHT * weight
+        if steady and len(normal) > SMALL:
+            step[free] = solve(normal, gradient)  # in a fifth of the time of an inverse
+        else:
+            inverse = scaled_inverse(normal)
+            self._absorbed, self._absorbed_at = float(np.vdot(inverse, said)), weight
+            step[free] = inverse @ gradient
         own = equations.own_steps(step)
         longest = max(np.abs(step[:2]).max(), _median(np.abs(own[:, :3]).max(axis=1)))
         share = _LONGEST_STEP / max(longest, _LONGEST_STEP)
         own *= share
         model = base.model.moved(share * step)
         state = _State(model, self._carried(base, model, own), base.sways + own[:, 6:])
-        return state, float(step[free] @ gradient) + equations.pose_gain
+        was, self._gain = self._gain, float(step[free] @ gradient) + equations.pose_gain
+        if steady and was > 0 and not damping and linear is self.best:
+            # The last step is taken too, so while gains fall fast, the next one's gain counts.
+            return state, self._gain * min(max(2 * self._gain / was, _FASTEST_FALL), 1.0)
+        return state, self._gain
 
     def _grams(self, linear: _Linear) -> Grams:
         if linear.grams is None:

@@ -111,7 +111,7 @@ def _shared(views: Views, scaled: Array, absorbed: float) -> float:
     effective = noise.effective_variance(smooth / (freedom + 2), rough, measured)
     own = max(total / (2 * counts.sum() - 6 * len(counts)), rough)
     hidden = views.flat * min(_VIEWS_TO_SHOW_WARP / (len(counts) + 1), 1) ** 2
-    return max((effective / own - 1) / typical, hidden / noise.INDEPENDENT_POINTS)
+    return float(max((effective / own - 1) / typical, hidden / noise.INDEPENDENT_POINTS))
 
 
 def _repeats(points: Array, scaled: Array) -> float:

@@ -77,8 +77,8 @@ class Estimator:
         self.stamp = stamp
 
         report = Report(explanation, view, learner.calibration)
-        datum = learner.active.datum(report.fit.model.parts, view.scale, sigmas, part_count)
-        covariance = report.covariance(learner.focus, datum + learner.tag_lean)
+        shift, turn = learner.active.datum(report.fit.model.parts, view.scale, sigmas, part_count)
+        covariance = report.covariance(learner.focus, (shift, turn + learner.tag_lean))
         return report.estimate(covariance, limit, self._learned(), learner.pooled_delta)
 
     def camera(self) -> Posterior:

@@ -51,18 +51,20 @@ class Report:
             self._published = explanation.plain or self._best
         self.fit = self._published.fit
         self._center = self.fit.pose.center(view.origin)
-        self._thickness = flips.thickness(self.fit)
+        self._thickness = self.fit.plane[0]
 
-    def covariance(self, focus: Focus, datum: Array) -> Array:
+    def covariance(self, focus: Focus, datum: tuple[float, float]) -> Array:
         """`datum` holds the variances of a shift and a turn of the world, which no view shows."""
         fit, (R, t) = self.fit, self.fit.pose
-        own, zoomed = _in_world(fit), np.concatenate([fit.by_zoom[3:] @ R, fit.by_zoom[:3] @ R])
+        own = _in_world(fit)
+        zoomed = fit.by_zoom.reshape(2, 3)[::-1].dot(R).ravel()
         rivals = [Rival(focus.excess, focus.step * zoomed), *self._rivals(own)]
         covariance = cover(own + focus.wander_variance * outer(zoomed), rivals)
-        if datum.any():
-            by_turn = np.concatenate([cross_matrix(t @ R), _IDENTITY])
-            covariance += datum[1] * by_turn @ by_turn.T
-            covariance[:3, :3] += datum[0] * _IDENTITY
+        shift, turn = datum
+        if shift or turn:
+            by_turn = np.concatenate([cross_matrix(t.dot(R)), _IDENTITY])
+            covariance += turn * by_turn.dot(by_turn.T)
+            covariance[:3, :3] += shift * _IDENTITY
         return (covariance + covariance.T) / 2
 
     def _rivals(self, own: Array) -> Iterator[Rival]:
@@ -149,4 +151,4 @@ def _in_world(fit: Fit) -> Array:
     """A fit's covariance of the centre, then of turns about the world's axes."""
     to_world = np.zeros((6, 6))
     to_world[:3, 3:] = to_world[3:, :3] = fit.pose.R.T
-    return to_world @ fit.pose_covariance() @ to_world.T
+    return to_world.dot(fit.pose_covariance()).dot(to_world.T)

@@ -111,7 +111,7 @@ class Tracker:
         Check the result's `withheld` before using its pose. A frame that gives no camera raises
         CameraDecompError.
         """
-        if not isinstance(stamp, Real):
+        if not isinstance(stamp, float | Real):  # the first is much the quicker test
             raise MalformedInputError(f"stamp must be a number of seconds, not {stamp!r}")
         self._take_size(image_size)
         if self._intrinsics == "per_frame":

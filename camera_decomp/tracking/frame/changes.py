@@ -1,6 +1,6 @@
 """Why a frame may not fit the model. Each cause frees some unknowns, and has its odds."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,7 @@ class Hypothesis(NamedTuple):
     flip: Flip | None = None
 
 
+@lru_cache(256)
 def knock(part: PartPrior, sigmas: float = _KNOCKED) -> Array:
     """The covariance of a part's terms after it has been knocked."""
     shift, turn = np.maximum(default_sigmas(part.radius), part.sigmas).tolist()
@@ -62,7 +63,10 @@ def freedom(posterior: Posterior, cause: Cause) -> Array:
     if cause == STRAY:
         extra[:CAMERA, :CAMERA], extra[SKEW, SKEW] = lenses.stray(model.lens), _STRAYED_RAD**2
         for slot, part in enumerate(model.parts.each):
-            extra[block(model.parts, slot), block(model.parts, slot)] = knock(part, _STRAYED)
+            own = block(model.parts, slot)
+            extra[own, own] = knock(part, _STRAYED)
+        # A shutter that is held global may yet roll, which would otherwise pass for a skew.
+        extra += posterior.consider[:, :2] @ posterior.consider[:, :2].T
     elif cause.kind == "part":
         slot = int(model.parts.ids.searchsorted(cause.part))
         extra[block(model.parts, slot), block(model.parts, slot)] = knock(model.parts.each[slot])
@@ -76,7 +80,7 @@ def freedom(posterior: Posterior, cause: Cause) -> Array:
 @lru_cache(16)  # frame after frame is held against one posterior
 def freed(posterior: Posterior, *causes: Cause) -> Posterior:
     """Whatever the cause, the rest may stray as well."""
-    return posterior.widened(np.sum([freedom(posterior, c) for c in (STRAY, *causes)], axis=0))
+    return posterior.widened(reduce(np.add, (freedom(posterior, c) for c in (STRAY, *causes))))
 
 
 def small_changes(fit: Fit) -> list[Hypothesis]:
@@ -92,13 +96,29 @@ def small_changes(fit: Fit) -> list[Hypothesis]:
     if fit.chi_square(variance) - loosest.chi_square(variance) < DROPPED:
         return []
     plain = fit.under(posterior, variance)
-    least, found = plain.chi_square(variance) + plain.occam(), []
-    for cause in (STRAY, ZOOM, SKEWED, NEW_LENS, *knocks):
-        other = plain.under(freed(posterior, *[cause] * (cause != STRAY)), variance)
-        cost = other.chi_square(variance) + other.occam() + cause.cost - least
+    strayed = plain.under(freed(posterior), variance)
+    least = _cost(strayed) - _cost(plain)
+    found = [Hypothesis(strayed, least + STRAY.cost, STRAY)]
+    for cause in (ZOOM, SKEWED, NEW_LENS, *knocks):
+        cost = least + cause.cost + _cost_of_freeing(strayed, posterior, cause)
         if cost < DROPPED:
-            found.append(Hypothesis(other, cost, cause))
-    return found
+            found.append(Hypothesis(plain.under(freed(posterior, cause), variance), cost, cause))
+    return [each for each in found if each.cost < DROPPED]
+
+
+def _cost(fit: Fit) -> float:
+    """Equation (6) of docs/method.md, without the odds."""
+    return fit.chi_square(fit.variance) + fit.occam()
+
+
+def _cost_of_freeing(fit: Fit, posterior: Posterior, cause: Cause) -> float:
+    """How that changes when a `cause` is freed too, found from the cause's few unknowns alone."""
+    extra = freedom(posterior, cause)
+    few = extra.diagonal().nonzero()[0]
+    extra, steps = extra[few[:, None], few], posterior.following[:, few]
+    whole = np.eye(len(few)) + (steps.T @ fit.kept) @ (fit.information @ steps) @ extra
+    pull = fit.pull @ steps
+    return float(np.linalg.slogdet(whole)[1] - pull @ extra @ np.linalg.solve(whole, pull))
 
 
 def _is_odd(fit: Fit, own: float, effective: float) -> bool:

@@ -3,7 +3,7 @@ docs/method.md."""
 
 import copy
 import math
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import cv2
 import numpy as np
@@ -14,8 +14,8 @@ from ...estimation.posterior import Iterate, Posterior
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import no_consensus, require_consensus
 from ...geometry.errors import NoConsensusError
-from ...geometry.linear import SMALL, inverse, row_squares
-from ...geometry.view import median
+from ...geometry.linear import SMALL, inverse, mean_row, row_squares, solve, solve_any
+from ...geometry.view import flatness, median
 from .problem import Problem
 
 FEWEST_POINTS = 4
@@ -24,6 +24,7 @@ ROUGH = 4.0  # in gates: room for points that are clicked by hand, or for a lens
 _CUT = 20.0  # a squared error in variances, which loses one right match in 22,000
 # Steps are in radians, or in shares of the range or of the focal length.
 _LONGEST_STEP, _LINEAR_STEP = 0.3, 0.02
+_OF_FOCAL_SIGMA = 0.2  # a step under this share of it is lost in the doubt that is left
 _MOST_STEPS, _MOST_CHOICES = 40, 12  # of a pose, and of its inliers
 _FEW_SPARE = 12.0  # with so few spare residuals, their median is unsure enough to double the cut
 _NEAR, _UNKNOWN_CUT = 10.0, 6.0  # gates, and variances of its place, for a point that is left out
@@ -40,9 +41,16 @@ def _one_plus(product: Array) -> Array:
 
 def _kept(information: Array, covariance: Array) -> Array:
     """(I + information covariance)^-1: the share of a prior's covariance that a view leaves."""
-    whole = _one_plus(information @ covariance)
+    whole = _one_plus(information.dot(covariance))
     done, inverted = cv2.invert(whole) if len(whole) < SMALL else (False, whole)
     return inverted if done else np.linalg.inv(whole)
+
+
+@lru_cache(1)  # frame after frame shows the same points
+def _plane_of(points: bytes) -> tuple[float, Array, Array]:
+    xyz = np.frombuffer(points).reshape(-1, 3)
+    flat, normal = flatness(xyz)
+    return flat, mean_row(xyz), normal
 
 
 class Fit:
@@ -83,28 +91,28 @@ class Fit:
         self.discount = variance / max(variance, keyframe_variance)
         used = self.rows if self.count == len(inliers) else self.rows.compress(inliers, 0)
         used = used.reshape(-1, used.shape[2])
-        self._gram = gram = used.T @ used / variance
+        self._gram = gram = used.T.dot(used) / variance
         # While the shutter is held global, the sway is only allowed for, never fitted.
         size, rolling = len(gram), self.problem.posterior.model.readout_s
         gram.ravel()[6 * (size + 1) : OWN * (size + 1) : size + 1] += 1.0 if rolling else 1e16
         self.cofactor = inverse(gram[:OWN, :OWN])
-        solved = self.cofactor @ gram[:OWN, OWN:]
-        reduced = self.discount * (gram[OWN:, OWN:] - gram[OWN:, :OWN] @ solved)
+        solved = self.cofactor.dot(gram[:OWN, OWN:])
+        reduced = self.discount * (gram[OWN:, OWN:] - gram[OWN:, :OWN].dot(solved))
         self.coupling, self.information = solved[:, :-1], reduced[:-1, :-1]
         self._own_step = solved[:, -1]
         self._own_absorbed = 9 - sum(self.cofactor.diagonal().tolist()[6:]) if rolling else 6.0
-        self._gradient = reduced[:-1, -1] + self.information @ self.iterate.offset
+        self._gradient = reduced[:-1, -1] + self.information.dot(self.iterate.offset)
 
     def _move_model(self) -> None:
-        for cached in ("pose", "model", "residual", "variances", "asked_zoom"):
+        for cached in ("pose", "model", "residual", "variances", "asked_zoom", "plane"):
             self.__dict__.pop(cached, None)
         prior, inliers = self.problem.posterior.covariance, self.inliers
         self.kept = _kept(self.information, prior)
         self.absorbed = self._own_absorbed + len(prior) - sum(self.kept.diagonal().tolist())
-        self.pull = self.kept @ self._gradient
-        self.covariance, self.offset = prior @ self.kept, prior @ self.pull
+        self.pull = self.kept.dot(self._gradient)
+        self.covariance, self.offset = prior.dot(self.kept), prior.dot(self.pull)
         model_step = self.offset - self.iterate.offset
-        self.step = np.concatenate([self._own_step - self.coupling @ model_step, model_step])
+        self.step = np.concatenate([self._own_step - self.coupling.dot(model_step), model_step])
         self.size = self._size()
         flat = self.rows.reshape(-1, self.rows.shape[2])
         self.errors = (flat[:, -1] - flat[:, :-1] @ self.step).reshape(-1, 2)
@@ -129,7 +137,10 @@ class Fit:
         self.squared_error = self._gram.item(-1) * self.variance
 
     def start_chi_square(self) -> float:
-        return self._gram.item(-1) + float(self.iterate.offset @ self.iterate.pull) / self.discount
+        """At the pose and the model that it was linearised at, with the best sway for those."""
+        gram, iterate = self._gram, self.iterate
+        swayed = gram[6:OWN, -1] @ solve(gram[6:OWN, 6:OWN], gram[6:OWN, -1])
+        return gram.item(-1) - float(swayed - iterate.offset @ iterate.pull / self.discount)
 
     def towards_optimum(self, share: float) -> tuple[Pose, Iterate]:
         pull = self.iterate.pull + share * (self.pull - self.iterate.pull)
@@ -142,6 +153,11 @@ class Fit:
     @cached_property
     def model(self) -> Model:
         return self.iterate.model.moved(self.step[OWN:])
+
+    @property
+    def sway(self) -> Array:
+        """(3,) the error in the rate of turn, in sigmas."""
+        return self.step[6:OWN]
 
     @property
     def optimum(self) -> Iterate:
@@ -159,13 +175,20 @@ class Fit:
     @cached_property
     def asked_zoom(self) -> tuple[float, float]:
         """The step in log f that the frame asks for at its full weight, and 1 / its variance."""
-        information, by_zoom = self.information / self.discount, self.kept[0] + self.kept[1]
+        by_zoom = self.kept[0] + self.kept[1]
         if self.discount < 1:  # the same rows of `kept`, without the discount
-            whole = _one_plus(self.problem.posterior.covariance @ information)
-            by_zoom = np.linalg.solve(whole, np.arange(len(whole)) < 2)
-        weight = float(by_zoom @ (information[0] + information[1]))
-        pull = float(by_zoom @ self._gradient) / self.discount
+            whole = _one_plus(self.kept * (self.discount - 1))
+            by_zoom = solve_any(whole.T, by_zoom) * self.discount
+        weight = float(by_zoom.dot(self.information[0] + self.information[1])) / self.discount
+        pull = float(by_zoom.dot(self._gradient)) / self.discount
         return (pull / weight, weight) if weight > 1e-6 else (0.0, 0.0)
+
+    @cached_property
+    def plane(self) -> tuple[float, Array, Array]:
+        """The inliers' flatness, their middle from the observation's origin, and their normal."""
+        observation = self.problem.observation
+        xyz = observation.xyz.compress(self.inliers, 0) - observation.origin
+        return _plane_of(xyz.tobytes())
 
     @cached_property
     def residual(self) -> Residual:
@@ -181,7 +204,7 @@ class Fit:
     @property
     def prior_chi_square(self) -> float:
         """How far the model has left the posterior's mean, and the rate of turn its measurement."""
-        return float(self.offset @ self.pull + self.step[6:OWN] @ self.step[6:OWN])
+        return float(self.offset.dot(self.pull) + self.sway.dot(self.sway))
 
     def chi_square(self, variance: float) -> float:
         return self.squared_error / variance + self.prior_chi_square
@@ -193,35 +216,36 @@ class Fit:
     def pose_covariance(self) -> Array:
         """(6, 6) of the optical turn and shift, at the noise that this frame shows."""
         posterior, coupling = self.problem.posterior, self.coupling[:6]
-        rise, through = self.variances.effective / self.variance, coupling @ self.covariance
-        heard = self.information @ through.T
-        unheeded = max(rise * self.discount - 1, 0.0)
-        total = rise * self.cofactor[:6, :6] + through @ (coupling.T + unheeded * heard)
-        if posterior.correlation is not None:
+        rise, through = self.variances.effective / self.variance, coupling.dot(self.covariance)
+        heard = self.information.dot(through.T)
+        total = rise * self.cofactor[:6, :6] + through.dot(coupling.T)
+        if (unheeded := rise * self.discount - 1) > 0:
+            total += unheeded * through.dot(heard)
+        left = coupling.dot(self.kept.T)  # of an error in the model, once this frame has been heard
+        if posterior.correlation is not None and (lasting := posterior.correlation.lasting):
             # The keyframes hold those of this frame's errors that last, so it adds less to them.
-            total += (
-                2
-                * posterior.correlation.lasting
-                * (coupling @ self.kept.T @ self.covariance @ heard)
-            )
-        consider = coupling @ posterior.consider
+            total += 2 * lasting * left.dot(self.covariance).dot(heard)
+        consider = coupling.dot(posterior.consider)
+        # This frame suffers a shutter that is held too, and bends the model to fit it.
+        consider[:, :2] = left.dot(posterior.consider[:, :2])
         if not posterior.model.readout_s and self.problem.observation.speed_sigma:
             pulls = self._gram[:, 6:OWN]
-            swayed = self.cofactor[:6, :6] @ pulls[:6]
-            swayed -= self.discount * through @ (pulls[OWN:-1] - coupling.T @ pulls[:6])
-            total += swayed @ swayed.T
-        return total + consider @ consider.T
+            swayed = self.cofactor[:6, :6].dot(pulls[:6])
+            swayed -= self.discount * through.dot(pulls[OWN:-1] - coupling.T.dot(pulls[:6]))
+            total += swayed.dot(swayed.T)
+        return total + consider.dot(consider.T)
 
     def _size(self) -> float:
         a, b, c, x, y, z, _, _, _, fx, fy, _, _, k1 = self.step[: OWN + 5].tolist()
         reach = math.hypot(*self.start.t.tolist()) + 1e-300
-        terms, width = self.step[OWN + CAMERA :].tolist(), self.iterate.model.parts.width
-        turns = terms[::width] + terms[1::width] + terms[2::width]
+        terms, parts = self.step[OWN + CAMERA :].tolist(), self.iterate.model.parts
+        turns = terms[:: parts.width] + terms[1 :: parts.width] + terms[2 :: parts.width]
         return max(
             math.hypot(a, b, c),
             math.hypot(x, y, z) / reach,
             max(abs(fx), abs(fy), abs(k1) / 9, abs(self.step.item(OWN + SKEW))),
-            max(map(abs, turns), default=0.0),
+            # What a part's turn leaves undone goes with its square, and with how large it looks.
+            max(map(abs, turns), default=0.0) * math.sqrt(min(parts.widest / reach, 1.0)),
         )
 
     def agreeing(self) -> Mask:
@@ -239,7 +263,7 @@ class Fit:
         agree = self.squares < cut
         if self.count < len(agree):
             near = self.squares < (_NEAR * self.gate) ** 2
-            if len(out := np.flatnonzero(near & ~(self.inliers | agree))):
+            if len(out := (near > (self.inliers | agree)).nonzero()[0]):
                 by_pose = self.rows[out, :, :OWN]
                 by_model = self.rows[out, :, OWN:-1] - by_pose @ self.coupling
                 unknown = (by_pose @ self.cofactor * by_pose).sum(axis=(1, 2))
@@ -250,6 +274,8 @@ class Fit:
 
     def has_converged(self) -> bool:
         """What a linear step leaves undone goes with its square: is that far below the noise?"""
+        if self.size < min(_OF_FOCAL_SIGMA * self.focal_sigma, _LINEAR_STEP):
+            return True
         # A change of focal length moves the pose far along the line of sight, so it counts most.
         undone = max(self.size, 5 * abs(self.step.item(OWN))) ** 2
         rms_px = math.sqrt(self.squared_error / self.count) / self.problem.observation.pixel

@@ -2,7 +2,6 @@
 
 import math
 from contextlib import suppress
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,6 @@ import numpy as np
 from ...estimation.hypotheses import DROPPED
 from ...estimation.model import Pose
 from ...geometry.arrays import Array
-from ...geometry.view import flatness
 from .fit import NO_FIT, Fit, adjust
 
 MAY_FLIP = 0.1  # the flatness below which the mirror-image pose can fit about as well
@@ -25,14 +23,9 @@ class Flip(NamedTuple):
     excess: float
 
 
-def thickness(fit: Fit) -> float:
-    """The flatness of a fit's inliers."""
-    return _plane(fit)[0]
-
-
 def settle(fit: Fit) -> tuple[Fit, Flip | None]:
     """The better of a view's two poses, and the worse unless it is nowhere near fitting."""
-    flat, middle, normal = _plane(fit)
+    flat, middle, normal = fit.plane
     if flat >= MAY_FLIP:
         return fit, None
     mirror, variance = _mirrored(fit.pose, middle, normal), fit.variances.effective
@@ -50,19 +43,6 @@ def settle(fit: Fit) -> tuple[Fit, Flip | None]:
             return better, Flip(fit.pose, -excess)
     # The two have merged, and all that lies between them may still fit about as well.
     return fit, Flip(mirror, max(squared_error - fit.squared_error, 0.0) / variance)
-
-
-def _plane(fit: Fit) -> tuple[float, Array, Array]:
-    observation = fit.problem.observation
-    return _plane_of((observation.xyz.compress(fit.inliers, 0) - observation.origin).tobytes())
-
-
-@lru_cache(1)  # frame after frame shows the same points
-def _plane_of(points: bytes) -> tuple[float, Array, Array]:
-    """Their flatness, middle and normal."""
-    xyz = np.frombuffer(points).reshape(-1, 3)
-    flat, normal = flatness(xyz)
-    return flat, xyz.sum(axis=0) / len(xyz), normal
 
 
 def _mirrored(pose: Pose, middle: Array, normal: Array) -> Pose:

@@ -13,8 +13,7 @@ from ...estimation.noise import Noise
 from ...estimation.observation import Observation
 from ...estimation.posterior import Posterior
 from ...geometry.consensus import no_consensus
-from ...geometry.lens import EQUIDISTANT, PLUMB_BOB
-from ...geometry.resection import Resection
+from ...geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
 from ...geometry.view import View
 from . import flips
 from .changes import (
@@ -134,17 +133,17 @@ class Locator:
         fits: list[tuple[Fit | None, Cause, Prior | None]] = []
         if plain is not None:
             parts = self._lost_parts(plain)[:2] or suspects(plain) * _is_rough(plain)
+            start = plain.pose, plain.inliers, plain.gate
             for cause in (Cause("part", part) for part in parts):
-                start = plain.pose, plain.inliers, plain.gate
                 fits.append((search.adjusted(freed(posterior, cause), *start), cause, None))
+            if _is_rough(plain) and not posterior.model.readout_s:  # the shutter may be the cause
+                fits.append((search.adjusted(freed(posterior), *start), STRAY, None))
         unsure = plain is not None and (posterior.focal_sigma > LOOSE or _is_rough(plain))
         if unsure or search.could_explain(count):
             for cause in (ZOOM, SKEWED):
-                fits.append(
-                    (search.anywhere(freed(posterior, cause), cause == SKEWED), cause, None)
-                )
-            for other, new in self._new_lenses(posterior, search.free):
-                fits.append((search.anywhere(other), NEW_LENS, new))
+                fit = search.changed(freed(posterior, cause), plain, cause == SKEWED)
+                fits.append((fit, cause, None))
+            fits += ((fit, NEW_LENS, new) for fit, new in self._new_lenses(search, plain))
         least = 0.0 if plain is None or not fits else cost(plain)
         for fit, cause, prior in fits:
             if fit is not None and fit.count >= count - count // 20:
@@ -152,18 +151,23 @@ class Locator:
                 odds = cause.cost + fisheye * FISHEYE_COST
                 yield Hypothesis(fit, cost(fit) + odds - least, cause, prior)
 
-    def _new_lenses(
-        self, posterior: Posterior, free: Resection | None
-    ) -> Iterator[tuple[Posterior, Prior]]:
+    def _new_lenses(self, search: Search, plain: Fit | None) -> Iterator[tuple[Fit | None, Prior]]:
+        sensor, posterior, free = self._sensor, search.problem.posterior, search.free
         like = None if free is None else replace(posterior.model.lens, K=free.camera.K)
-        guesses = [self._sensor.ordinary(like, model) for model in (PLUMB_BOB, EQUIDISTANT)]
-        if like is not None and free is not None and not free.focal_is_loose:
-            guesses.append(self._sensor.unusual(replace(like, model=PLUMB_BOB)))
-        for lens, prior in guesses:
+
+        def fitted(lens: Lens, prior: Prior) -> tuple[Fit | None, Prior]:
             covariance, consider = posterior.covariance.copy(), posterior.consider.copy()
             covariance[:ROWS] = covariance[:, :ROWS] = consider[:ROWS] = 0.0
             covariance[LENS, LENS] = prior.covariance[LENS, LENS]
-            yield Posterior(replace(posterior.model, lens=lens), covariance, consider), prior
+            other = Posterior(replace(posterior.model, lens=lens), covariance, consider)
+            return search.changed(other, plain), prior
+
+        fit, prior = fitted(*sensor.ordinary(like))
+        yield fit, prior
+        if fit is None or sensor.may_be_fisheye(fit.model.lens, fit.focal_sigma, search.view.uv):
+            yield fitted(*sensor.ordinary(like, EQUIDISTANT))
+        if like is not None and free is not None and not free.focal_is_loose:
+            yield fitted(*sensor.unusual(replace(like, model=PLUMB_BOB)))
 
 
 def _settled(hypothesis: Hypothesis) -> Hypothesis:

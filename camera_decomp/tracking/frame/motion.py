@@ -6,7 +6,7 @@ import numpy as np
 
 from ...estimation.model import Model
 from ...estimation.observation import Observation
-from ...estimation.parts import places_in
+from ...estimation.parts import matched
 from ...geometry.arrays import Array, Mask
 from ...geometry.linear import solve
 
@@ -25,7 +25,7 @@ class Motion:
 
     def __init__(self, size: tuple[int, int]) -> None:
         self._size, self._height = np.array(size, float), min(size)
-        self._last: tuple[float, Array, Array] | None = None  # stamp, sorted keys, pixels
+        self._last: tuple[float, Observation, Mask] | None = None  # stamp, view and inliers
         self._twist: tuple[float, Array] | None = None  # the interval before, and its motion
         self._mean_square_miss = 0.0
         self._found: tuple[tuple[float, Array], float] | None = None
@@ -54,20 +54,20 @@ class Motion:
         """With its velocities, if the last frame shows them. `by_pose` is (N, 2, 6)."""
         if self._last is None or not 0 < (gap_s := stamp - self._last[0]) <= LONGEST_GAP_S:
             return observation
-        _, keys, uv = self._last
-        places = places_in(keys, observation.keys)
-        both = inliers & (keys[places] == observation.keys)
-        moves = (observation.uv - uv.take(places, 0)).compress(both, 0).ravel()
+        _, last, last_inliers = self._last
+        places, found = matched(last.keys, observation.keys)
+        both = inliers & found & last_inliers[places]
+        moves = (observation.uv - last.uv.take(places, 0)).compress(both, 0).ravel()
         if len(moves) < 8:
             return observation
         # Fitting a rigid motion takes out most of the noise, and serves points that are new.
         rows = by_pose.compress(both, 0).reshape(-1, 6)
-        twist = solve(rows.T @ rows, moves @ rows)
-        left = moves - rows @ twist
-        reach = math.sqrt(moves @ moves / len(moves))
+        twist = solve(rows.T.dot(rows), moves.dot(rows))
+        left = moves - rows.dot(twist)
+        reach = math.sqrt(moves.dot(moves) / len(moves))
         if not (
             reach < _LONGEST_JUMP * self._height
-            and left @ left < len(moves) * (_NOT_RIGID_PX + _NOT_RIGID * reach) ** 2
+            and left.dot(left) < len(moves) * (_NOT_RIGID_PX + _NOT_RIGID * reach) ** 2
         ):
             return observation
         twist = now = twist / gap_s
@@ -75,9 +75,9 @@ class Motion:
         if self._twist is not None:
             # That is the motion half a frame ago: carry it on, and doubt it by as much.
             before_s, before = self._twist
-            ahead = (twist - before) * gap_s / (gap_s + before_s)
-            now, change = twist + ahead, rows @ ahead
-            miss = float(change @ change) / len(change)
+            ahead = (twist - before) * (gap_s / (gap_s + before_s))
+            now, change = twist + ahead, rows.dot(ahead)
+            miss = float(change.dot(change)) / len(change)
             if miss > _JOLT * self._mean_square_miss + (_JOLT_SPEED * self._height) ** 2:
                 # No hand does that. More likely the lens or the target changed between the frames.
                 return observation.in_motion(
@@ -88,9 +88,7 @@ class Motion:
         return observation.in_motion(observation.delays, by_pose @ now, math.sqrt(miss))
 
     def remember(self, observation: Observation, stamp: float, inliers: Mask) -> None:
-        keys = observation.keys[inliers]
-        order = keys.argsort()
-        self._last = stamp, keys[order], observation.uv.compress(inliers, 0).take(order, 0)
+        self._last = stamp, observation, inliers
         had, self._twist = self._twist, self._found and self._found[0]
         if had and self._found:
             self._mean_square_miss += (1 - _MEMORY) * (self._found[1] - self._mean_square_miss)

@@ -3,6 +3,8 @@
 import math
 from functools import cached_property
 
+import numpy as np
+
 from ...estimation.model import Pose
 from ...estimation.noise import Noise, Residual, Variances, least_variance
 from ...estimation.observation import PART, Observation, linearise
@@ -32,9 +34,13 @@ class Problem:
 
     def variances(self, count: int, residual: Residual | None = None) -> Variances:
         """Of `count` of its points: as is usual, or given the `residual` that they left."""
-        pixel, of_tags = self.observation.pixel, count <= 4 * len(self.posterior.model.parts)
-        own, effective = self.noise.variances(count, pixel, residual)
-        return Variances(own, max(effective, least_variance(count, pixel, of_tags)))
+        pixel = self.observation.pixel
+        variances = self.noise.variances(count, pixel, residual)
+        if count > 4 * len(self.posterior.model.parts.each):
+            return variances
+        return Variances(
+            variances.own, max(variances.effective, least_variance(count, pixel, True))
+        )
 
     @cached_property
     def keyframe_variance(self) -> float:
@@ -46,14 +52,14 @@ class Problem:
         """(N, 2, OWN + M + 1): derivatives by the pose and the model's vector, then residuals;
         and the points in the optical frame."""
         observation, mean = self.observation, self.posterior.model
-        optical = self.built(iterate) @ pose.R.T + pose.t
-        readout_s = mean.readout_s or self.posterior.readout_sigma_s
-        shake = self.posterior.correlation.shake if self.posterior.correlation else 0.0
-        turn = math.hypot(observation.speed_sigma, shake) * readout_s / mean.lens.K.item(0)
-        sway = observation.delays[:, mean.shutter_axis] * turn
-        rows = linearise(
-            iterate.model, optical, observation.uv, observation.sweep, sway, mean.terms.size
-        )
+        optical, motion = self.built(iterate).dot(pose.R.T) + pose.t, None
+        if observation.speed_sigma:
+            readout_s = mean.readout_s or self.posterior.readout_sigma_s
+            shake = self.posterior.correlation.shake if self.posterior.correlation else 0.0
+            turn = math.hypot(observation.speed_sigma, shake) * readout_s / mean.lens.K.item(0)
+            motion = observation.sweep, observation.delays[:, mean.shutter_axis] * turn
+        rows = linearise(iterate.model, optical, observation.uv, motion, mean.terms.size)
         if self.mounting is not None:
-            rows[:, :, PART:-1] = rows[:, :, 3:6] @ pose.R @ iterate.place(self.mounting)[1]
+            by_world = rows[:, :, 3:6].reshape(-1, 3).dot(pose.R).reshape(-1, 2, 3)
+            np.matmul(by_world, iterate.place(self.mounting)[1], out=rows[:, :, PART:-1])
         return rows, optical

@@ -21,11 +21,12 @@ from .problem import Problem
 from .starts import FEWEST_TO_TRIM, Sampler, follow
 
 LOOSE = 0.05  # a focal length this unsure is also tried at about half and twice its value
+_LINEAR_ZOOM = 0.001  # of log f; a fit takes a smaller change in its first step
 _FEWEST_SHARE = 0.3  # of the points, that must agree on a camera
 _CLEARLY_MORE = 1.1  # times as many inliers
 _MOST_SHARE = 0.9  # of the points; no other start could gather clearly more
 _FOLLOWED = 8.0  # times the usual variance; a frame that is followed to worse is sampled too
-_UNSURPRISING = 15.0  # the model's chi-square, under which a fit asks nothing odd of it
+_UNSURPRISING = 10.0  # the model's excess of chi-square, under which a fit asks nothing odd of it
 _FINEST_PX = 0.1  # residuals under this are alike, whatever their ratio
 _FEW_SPARE = 40.0  # with so few spare residuals, that floor is doubled
 _BY_CHANCE = math.log(0.02)  # of the number of false fits that may be expected in a frame
@@ -44,7 +45,11 @@ class Search:
         """From the last frame's fit, where `usual_share` of the points have been right."""
         problem, gate, posterior = self.problem, self.view.gate, self.problem.posterior
         # What one frame asks of the model, the next mostly asks too.
-        iterate = last.iterate if last.problem.posterior is posterior else posterior.at_mean
+        iterate = last.iterate
+        if last.problem.posterior is not posterior:
+            zoom = math.log(last.model.lens.K.item(0) / posterior.model.lens.K.item(0))
+            likely = _LINEAR_ZOOM < abs(zoom) < 3 * posterior.focal_sigma
+            iterate = _moved(posterior, 0, zoom * likely)
         sweep = self._motion.sweep(problem.observation, posterior.model) if self._motion else None
         with suppress(*NO_FIT):
             pose, inliers, by_pose = follow(problem, last, iterate, gate, usual_share, sweep)
@@ -67,13 +72,25 @@ class Search:
             best = better(best, self.adjusted(posterior, pose, inliers, gate, at))
             if best is not None:
                 firm = self._is_firm(best)
-                if firm and best.count > _MOST_SHARE * len(best.inliers):
+                if best.count > _MOST_SHARE * len(best.inliers) and (firm or is_blind(best)):
                     break
         return best
 
+    def changed(self, posterior: Posterior, plain: Fit | None, skewed: bool = False) -> Fit | None:
+        """Under another lens. Nothing is sampled if the `plain` fit leads to nearly every point."""
+        fit, total = None, len(self.view.xyz)
+        if plain is not None and total >= FEWEST_TO_TRIM and plain.count > _MOST_SHARE**2 * total:
+            was, lens = plain.model.lens, posterior.model.lens
+            at = _moved(posterior, 0, math.log(was.K.item(0) / lens.K.item(0)))
+            pose = plain.pose.through(was, at.model.lens)
+            fit = self.adjusted(posterior, pose, plain.inliers, plain.gate, at)
+            if fit is not None and fit.count >= max(plain.count, _MOST_SHARE * total):
+                return fit
+        return better(fit, self.anywhere(posterior, skewed))
+
     def _is_firm(self, fit: Fit) -> bool:
         """A view in depth has one focal length that fits, so there it need not be as sure."""
-        if not (fit.prior_chi_square < _UNSURPRISING and fit.focal_sigma < LOOSE_FOCAL):
+        if not (_is_unsurprising(fit) and fit.focal_sigma < LOOSE_FOCAL):
             return False
         return fit.focal_sigma < LOOSE or (self.free is not None and not self.free.focal_is_loose)
 
@@ -156,6 +173,20 @@ class Search:
                     self._samplers[key] = Sampler(self.view, zoomed)
                 self._samples[key, gates] = self._samplers[key].pose(gates)
         return self._samples[key, gates]
+
+
+def is_blind(fit: Fit) -> bool:
+    """Whether the model fits the view closely, and the focal length is still too loose for a pose.
+
+    More work on this frame could only give another pose that is withheld.
+    """
+    close = fit.squared_error < fit.count * fit.problem.observation.pixel**2
+    return close and _is_unsurprising(fit) and fit.focal_sigma > LOOSE_FOCAL
+
+
+def _is_unsurprising(fit: Fit) -> bool:
+    """Each of the model's unknowns that a view tells is expected to add 1 to its chi-square."""
+    return fit.prior_chi_square < _UNSURPRISING + fit.absorbed - 6
 
 
 def _moved(posterior: Posterior, which: int, offset: float) -> Iterate:

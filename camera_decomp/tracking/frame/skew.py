@@ -50,14 +50,14 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     rows = fit.rows.compress(used, 0).reshape(-1, fit.rows.shape[2])
     if len(xyz) < FEWEST_POINTS:
         return None
-    P = lens.K @ np.concatenate([R, t[:, None] / scale], axis=1)
-    rays = xyz @ P[:, :3].T + P[:, 3]
+    P = lens.K.dot(np.concatenate([R, t[:, None] / scale], axis=1))
+    rays = xyz.dot(P[:, :3].T) + P[:, 3]
     ideal = rays[:, :2] / rays[:, 2:]
     # The ideal pixel plus the residual is the undistorted pixel, with its noise left unstretched.
     # The frame's own error of motion stays in: it is a shear that nothing learned accounts for.
     errors = fit.errors.compress(used, 0)
     if problem.posterior.model.readout_s:
-        errors += (rows[:, 6:OWN] @ fit.step[6:OWN]).reshape(-1, 2)
+        errors += (rows[:, 6:OWN] @ fit.sway).reshape(-1, 2)
     tolerance = _CONVERGED_PX * problem.observation.pixel
     try:
         free = dlt.refine(P, xyz, ideal + errors, tolerance, steps=8)
@@ -73,8 +73,8 @@ def measure_skew(fit: Fit, thickness: float, scale: float) -> Skew | None:
     if not 0 < sigma < _LARGEST_SIGMA:
         return None
     # Only what was believed before this frame is taken out, or the frame could hide its own skew.
-    delta = free.camera.delta + float(by_model @ fit.offset)
-    corrections = by_model[ROWS:] @ problem.posterior.model.vector[ROWS:]
+    delta = free.camera.delta + float(by_model.dot(fit.offset))
+    corrections = by_model[ROWS:].dot(problem.posterior.model.vector[ROWS:])
     return Skew(delta, sigma, delta + float(corrections))
 
 
@@ -84,11 +84,12 @@ def _sigma(free: dlt.FreeFit, fit: Fit, rows: Array, variance: float) -> tuple[f
     Also returns delta's derivatives by those corrections.
     """
     gradient = free.delta_gradient()
-    weights = free.cofactor @ gradient
-    by_all = (free.jacobian @ weights) @ rows[:, :-1]
-    by_sway, by_model = by_all[6:OWN], by_all[OWN:]
+    weights = free.cofactor.dot(gradient)
+    by_all = free.jacobian.dot(weights).dot(rows)
+    by_sway, by_model = by_all[6:OWN], by_all[OWN:-1]
     by_model[:4] = by_model[SKEW] = 0.0  # K is fitted afresh, not taken out
-    total = variance * (weights @ gradient)
+    total = variance * weights.dot(gradient)
     if fit.problem.posterior.model.readout_s:
-        total += by_sway @ by_sway
-    return math.sqrt(abs(total + by_model @ fit.problem.posterior.covariance @ by_model)), by_model
+        total += by_sway.dot(by_sway)
+    total += by_model.dot(fit.problem.posterior.covariance).dot(by_model)
+    return math.sqrt(abs(total)), by_model

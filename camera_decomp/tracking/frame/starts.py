@@ -10,9 +10,9 @@ from ...estimation.posterior import Iterate
 from ...geometry.arrays import Array, Mask
 from ...geometry.consensus import best_hypothesis
 from ...geometry.lens import Lens
-from ...geometry.linear import row_squares, solve
+from ...geometry.linear import row_squares, solve, times
 from ...geometry.rotations import rotation_from_vector, rotations_from_vectors
-from ...geometry.view import View, median
+from ...geometry.view import View, median, middle_row
 from .fit import Fit
 from .problem import Problem
 
@@ -31,7 +31,7 @@ def _carried_over(last: Fit, problem: Problem, iterate: Iterate) -> tuple[Pose, 
             predicted -= was.sweep @ iterate.model.readouts_s
         return last.start, predicted, last.rows
     pose = Pose.at(now.origin, last.pose.R, last.pose.center(was.origin))
-    optical = problem.built(iterate) @ pose.R.T + pose.t
+    optical = problem.built(iterate).dot(pose.R.T) + pose.t
     return pose, *iterate.model.lens.project_with_jacobian(optical)
 
 
@@ -52,10 +52,10 @@ def follow(
     rows = jacobian[:, :, :7].copy()
     by_pose, residual = rows[:, :, :6], problem.observation.uv - predicted
     if sweep is not None:
-        residual -= (by_pose @ sweep[:, :, None])[:, :, 0]
+        residual -= times(by_pose, sweep)
     rows[:, :, 6] = residual
     trim = len(residual) >= FEWEST_TO_TRIM
-    left = residual - np.sort(residual, axis=0)[len(residual) // 2] if trim else residual
+    left = residual - middle_row(residual) if trim else residual
     for _ in range(1 if usual_share > _MOSTLY_RIGHT else 2):
         kept = rows
         if trim:  # the better half is safe, and a little more than that is far better spread
@@ -64,9 +64,9 @@ def follow(
                 errors <= median(errors) * (_TRIMMED if usual_share > _MOSTLY_RIGHT else 1.0), 0
             )
         used = kept.reshape(-1, 7)
-        gram = used.T @ used
+        gram = used.T.dot(used)
         step = solve(gram[:6, :6], gram[:6, 6])
-        left = residual - by_pose @ step
+        left = residual - by_pose.reshape(-1, 6).dot(step).reshape(-1, 2)
     return pose.moved(step), row_squares(left) < gate**2, by_pose
 
 
@@ -77,7 +77,7 @@ class Sampler:
         self._view, self._focal = view, lens.K.item(0)
         directions = np.nan_to_num(lens.directions(view.uv))
         # A camera that faces the middle of the points has most of even a fisheye's in front of it.
-        x, y, z = np.sort(directions, axis=0)[len(directions) // 2].tolist()
+        x, y, z = middle_row(directions).tolist()
         aside = math.hypot(x, y)
         turn = np.array([y, -x, 0.0]) * math.atan2(aside, z) / (aside or 1.0)
         self._facing = rotation_from_vector(turn)
@@ -107,7 +107,8 @@ class Sampler:
             shifts: list[Array] = []
             for xyz, uv in zip(self._view.xyz[samples], self._focal * self._rays[samples]):
                 found = cv2.solveP3P(xyz, uv, K, D, cv2.SOLVEPNP_AP3P)
-                turns, shifts = [*turns, *found[1]], [*shifts, *found[2]]
+                turns += found[1]
+                shifts += found[2]
             R = rotations_from_vectors(np.reshape(turns, (-1, 3)))
             self._solved[key] = np.concatenate([R, np.reshape(shifts, (-1, 3, 1))], axis=2)
         return self._solved[key]

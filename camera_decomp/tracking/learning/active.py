@@ -10,6 +10,7 @@ from ...estimation.observation import Observation
 from ...estimation.parts import PartPrior, Parts, default_sigmas
 from ...estimation.posterior import Posterior
 from ...geometry.arrays import Array, Mask
+from ...geometry.linear import mean_row, row_squares
 
 MOST_IN_VIEW, MOST_ACTIVE, _MOST_RESTING = 16, 32, 2048
 _FRAMES_ASTRAY = 10  # longer than a blur or a passing hand spoils a part
@@ -99,23 +100,26 @@ class ActiveParts:
         for part_id in list(self.resting)[:-_MOST_RESTING]:
             del self.resting[part_id]
 
-    def datum(self, shown: Parts, scale: float, sigmas: Array | None, count: int) -> Array:
+    def datum(
+        self, shown: Parts, scale: float, sigmas: Array | None, count: int
+    ) -> tuple[float, float]:
         """The variances of a shift and a turn that the parts in view have in common.
 
         No view can reveal those. A survey's errors are alike in neighbouring tags; and the rigid
         fit of the parts that have been seen is not quite that of all `count`. `scale` is the size
         of the view's spread of points, and `sigmas` (N, 2) are those stated for them.
         """
-        if sigmas is not None and (stated := np.isfinite(sigmas).all(axis=1)).any():
-            shift, turn = (sigmas[stated] ** 2).mean(axis=0).tolist()
-            return np.array([shift, min(turn, shift / scale**2)])
+        if sigmas is not None and len(stated := sigmas[np.isfinite(row_squares(sigmas))]):
+            shift, turn = mean_row(stated * stated).tolist()
+            return shift, min(turn, shift / scale**2)
         seen = max(len(self.each), len(shown))
         total = max(count, seen + len(self.resting))
         if not len(shown) or total == seen:
-            return np.zeros(2)
+            return 0.0, 0.0
         shift, turn = shown.mean_variances
         turn = turn if seen < 3 else min(turn, shift / scale**2)
-        return (1 / seen - 1 / total) * np.array([shift, turn])
+        share = 1 / seen - 1 / total
+        return share * shift, share * turn
 
     def note_inliers(self, ids: Array, inliers: Mask) -> None:
         out = set(ids[~inliers].tolist()) - {-1}

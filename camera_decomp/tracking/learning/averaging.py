@@ -6,9 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...estimation.keyframes import MOST_KEYFRAMES, RESHAPE, SLIDE, Keyframe, Keyframes
+from ...estimation.keyframes import (
+    MOST_KEYFRAMES,
+    RESHAPE,
+    SLIDE,
+    Keyframe,
+    Keyframes,
+    slide_and_reshape,
+)
+from ...estimation.model import Pose
 from ...estimation.observation import Observation
-from ...estimation.parts import Parts, places_in
+from ...estimation.parts import Parts, matched
 from ...geometry.arrays import Array
 from ...geometry.view import scatter
 from ..frame.fit import Fit
@@ -27,7 +35,7 @@ class Averager:
 
     def __init__(self) -> None:
         self._mean: MeanView | None = None
-        self._frames, self._last_length = 0, 1
+        self._last_length, self._frames = 1, 0
 
     def add(self, fit: Fit, gap_s: float, kept: Keyframes) -> Iterator[tuple[Keyframe, Parts]]:
         """The keyframes that are ready, each with the parts that it shows.
@@ -55,8 +63,10 @@ class Averager:
             return True
         if in_a_row and self._frames % _ASKED_EVERY:
             return False
-        frames = _USUAL_FRAMES if in_a_row else 1
-        return kept.wants(Keyframe(fit.problem.observation, fit.pose, fit.model.lens, frames))
+        # Judged as its keyframe would be, since outliers make a view look larger.
+        frames, seen = _USUAL_FRAMES if in_a_row else 1, fit.problem.observation
+        fitted = replace(seen, uv=seen.uv - fit.errors) if fit.count < len(seen) else seen
+        return kept.wants(Keyframe(fitted, fit.pose, fit.sway, fit.model.lens, frames))
 
     def _end(self, mean: "MeanView") -> Iterator[tuple[Keyframe, Parts]]:
         self._mean, self._last_length = None, mean.frames
@@ -73,7 +83,8 @@ class MeanView:
         if len(rows) > 2 * _MOST_POINTS:
             rows = _thinned(observation, rows[fit.inliers[rows]])
             rows = rows[observation.keys[rows].argsort()]
-        self._first, self._pose = observation.only(rows), fit.pose
+        self._first = observation.only(rows)
+        self._places: list[tuple[Pose, Array, Array]] = []  # each frame's pose, origin and sway
         self._count, self._parts = len(observation), fit.problem.posterior.model.parts
         self._lens = fit.model.lens
         # Fitted pixel (2), velocity (2), residual (2), times an inlier, delay.
@@ -81,24 +92,24 @@ class MeanView:
         self._present = np.ones(len(rows), dtype=bool)
         self._start = (observation.uv - fit.errors)[rows]
         self._size = scatter(self._start[fit.inliers[rows]])
-        self.frames, self._speed_variance = 0, 0.0
+        self.frames, self._given_at, self._speed_variance = 0, 0, 0.0
         self.add(fit)
 
     def add(self, fit: Fit) -> bool:
         """Returns false, and adds nothing, if the view has moved on."""
         observation = fit.problem.observation
-        order = observation.keys.argsort()
-        rows = order[places_in(observation.keys[order], self._first.keys)]
-        present = self._present & (observation.keys[rows] == self._first.keys)
-        count = np.count_nonzero(present)
+        rows, found = matched(observation.keys, self._first.keys)
+        present = self._present & found
+        if (
+            np.count_nonzero(present) < _ALIKE * len(present)
+            or _ALIKE * len(observation) > self._count
+        ):
+            return False
         # A point that is wrong in this frame still has a fitted pixel, so the mean stays a view.
         fitted = observation.uv - fit.errors
-        moves = (fitted.take(rows, 0) - self._start).compress(present, 0)
-        if count < _ALIKE * len(present) or _ALIKE * len(order) > self._count:
-            return False
-        slide = moves.sum(axis=0) / count
-        slid = float(slide @ slide)
-        reshaped = float(np.vdot(moves, moves)) / count - slid
+        slid, reshaped = slide_and_reshape(
+            (fitted.take(rows, 0) - self._start).compress(present, 0)
+        )
         if not (
             slid <= (SLIDE * self._lens.K.item(0)) ** 2 and reshaped <= RESHAPE**2 * self._size
         ):
@@ -108,11 +119,15 @@ class MeanView:
         columns = fitted, observation.velocities, errors, inliers, observation.delays
         self._sums += np.concatenate(columns, axis=1).take(rows, 0)
         self._present, self.frames = present, self.frames + 1
+        self._places.append((fit.pose, observation.origin, fit.sway))
         self._speed_variance += observation.speed_sigma**2
         return True
 
     def keyframe(self) -> Iterator[tuple[Keyframe, Parts]]:
-        """The mean view, unless too few points are left of it."""
+        """The mean view, unless it was given before, or too few points are left of it."""
+        if self._given_at == self.frames:
+            return
+        self._given_at = self.frames
         rows = np.flatnonzero(self._present & (self._sums[:, 6] >= max(self.frames / 3, 1)))
         if len(rows) < 4:
             return
@@ -125,7 +140,10 @@ class MeanView:
             delays=sums[:, 7:] / self.frames,
             speed_sigma=math.sqrt(self._speed_variance / self.frames),  # its errors last
         )
-        yield Keyframe(observation, self._pose, self._lens, self.frames), self._parts
+        # A solve that starts from the middle frame's fit has little left to do.
+        (R, t), origin, sway = self._places[self.frames // 2]
+        pose = Pose(R, t + R.dot(observation.origin - origin))
+        yield Keyframe(observation, pose, sway, self._lens, self.frames), self._parts
 
 
 def _thinned(observation: Observation, rows: Array) -> Array:

@@ -19,16 +19,17 @@ from ..frame import changes
 from ..frame.changes import NEW_LENS, SKEWED, ZOOM, Cause, Hypothesis
 from ..frame.fit import Fit
 from ..frame.locator import Explanation
+from ..frame.search import is_blind
 from ..frame.skew import pooled_delta
 from .active import ActiveParts
 from .averaging import Averager
+from .budget import Budget
 from .lens_choice import MATTERS, WRONG_COST, LensChoice, holding, pose_gap
 from .monitor import Focus, FocusMonitor
 from .review import TAG_BIAS, Review, posterior_of
 
 _VOTES, _VOTERS = 5, 7  # a change is real once so many of so many frames agree on its cause
-_YOUNG_FRAMES = 20  # until then, every new keyframe is solved at once
-_WORK_PER_S, _FRAME_S = 270_000.0, (1 / 30, 4 / 3)  # in Review.step_cost; the gaps that count
+_YOUNG_FRAMES = 20  # until then, every new keyframe is solved at once if there is time
 _SAVED_READOUT = 0.1  # the relative sigma of a saved one, which may be of another video mode
 _NEW_FOCUS = 0.006  # the least step in log f that is learned afresh; less is only allowed for
 _BELIEVED = 4.0  # the cost that such a step must save; it fades once the frames before it are gone
@@ -36,12 +37,12 @@ _PUT_BACK = 0.25  # the share of a prior that returns each time that a map's tag
 # Relative sigmas of the focal length: worth keeping, not worth doubting, and hard to better.
 _KNOWN_FOCAL, _FIRM_FOCAL, _FINE_FOCAL = 0.02, 0.01, 0.0005
 # The share by which the keyframes grow between solves, and between tries of other lenses: while
-# there is much to gain, and after.
-_SOLVE_GROWTH, _RIVAL_GROWTH = (0.15, 0.5), (0.15, 0.4)
+# there is much to gain and time for it, and otherwise.
+_SOLVE_GROWTH, _RIVAL_GROWTH = (0.15, 0.5), (0.15, 0.5)
 
 
 class Learner:
-    """Holds the posterior. Its work is spread over frames by count, so a bag gives the live poses.
+    """Holds the posterior, and solves for it a few steps in each frame.
 
     Args:
         calibration: held fixed for as long as the views agree with it.
@@ -63,7 +64,7 @@ class Learner:
         readouts_s: tuple[float, float] | None,
     ) -> None:
         self._sensor, self._given = sensor, calibration
-        self.active = ActiveParts()
+        self.active, self._budget = ActiveParts(), Budget()
         self.frames = self.lens_changes = 0
         self.knocked: list[int] = []
         self.pooled_delta: tuple[float, float] | None = None
@@ -85,10 +86,10 @@ class Learner:
         return self._given if self._prior.held[0] else None
 
     @property
-    def tag_lean(self) -> Array:
-        """The variances of a shift and a turn of the world, that go with TAG_BIAS."""
+    def tag_lean(self) -> float:
+        """The variance of a turn of the world, that goes with TAG_BIAS."""
         solved = self.solution is not None and self.solution.views.of_tags
-        return np.array([0.0, TAG_BIAS**2 * (solved and self.calibration is None)])
+        return TAG_BIAS**2 * (solved and self.calibration is None)
 
     @property
     def _young(self) -> bool:
@@ -109,13 +110,15 @@ class Learner:
     def learn(self, explanation: Explanation, gap_s: float) -> bool:
         """Take in a frame, `gap_s` after the last. Returns whether it should be explained again."""
         was, best, young = self.posterior, explanation.best, self._young
+        # A first frame may be the only one, so it is solved at once if that can give it a pose.
+        worth_solving = self.frames > 0 or not is_blind(best.fit)
         self._was_held |= self.calibration is not None
         if not self.frames and self.calibration is None:  # the first solve starts from this fit
             if best.prior is not None:
                 self._restart(
                     replace(was.model, lens=best.fit.model.lens), self._prior.with_lens(best.prior)
                 )
-            self._start = replace(self._start, lens=best.fit.model.lens)
+            self._start = replace(best.fit.model, readouts_s=self._start.readouts_s)
         cause = self._agreed_cause(explanation)
         if cause is not None:
             self._change(cause, best)
@@ -125,7 +128,9 @@ class Learner:
             for fit in self._waiting:
                 self._take(fit, gap_s)
             self._waiting = []
-        self._work(_WORK_PER_S * min(max(gap_s, _FRAME_S[0]), _FRAME_S[1]))
+        self._budget.next_frame(gap_s, bool(young or best.cause) or was.focal_sigma > _KNOWN_FOCAL)
+        if worth_solving:
+            self._work()
         return self.posterior is not was and (young or (cause or best.cause) is not None)
 
     def _agreed_cause(self, explanation: Explanation) -> Cause | None:
@@ -197,8 +202,8 @@ class Learner:
         self.solution: Solution | None = None
         self._review: Review | None = None
         self._waiting = []
-        self._keyframes, self._credit = Keyframes(), 0.0
-        self._unsolved = self._kept = self._rivalled = 0
+        self._keyframes = Keyframes()
+        self._unsolved = self._kept = self._reviewed = self._rivalled = 0
 
     def _take(self, fit: Fit, gap_s: float) -> None:
         self.frames += 1
@@ -215,34 +220,34 @@ class Learner:
             self._unsolved += len(self._keyframes) if urgent else 1
             self._kept += 1
 
-    def _work(self, budget: float) -> None:
-        """A step that overdraws one frame's budget is paid for by the next frames."""
-        self._credit = min(self._credit, 0.0) + budget
-        while self._credit > 0:
+    def _work(self) -> None:
+        if self._review is not None and self._kept > 2 * self._reviewed:
+            self._review = None  # twice the keyframes say more than any rival could
+        while self._budget.left:
             if self._review is None:
                 growth = _SOLVE_GROWTH[self.posterior.focal_sigma < _FINE_FOCAL]
-                eager = self._young and self.calibration is None
+                eager = self._young and self.calibration is None and self._budget.ample
                 if self._unsolved < max(growth * len(self._keyframes) * (not eager), 1):
                     return
                 self._review = self._next_review()
-                self._credit -= self._review.step_cost / 2
+                self._budget.spend(self._review.step_cost / 2)
             review = self._review
-            self._credit -= review.step_cost
+            self._budget.spend(review.step_cost)
             changed, self._review = review.step(), None if review.done else review
             if changed and (best := review.best) is not None:
-                self._keyframes.move(review.keyframes, best.poses, best.model.lens)
+                self._keyframes.move(review.keyframes, best.poses, best.sways, best.model.lens)
                 self._inherited &= best.prior.mean[0] == self._prior.mean[0] or best.prior.held[0]
                 self.solution, self._start, self._prior = best, best.model, best.prior
                 self.posterior, self._correlation = posterior_of(best), best.correlation
             if review.done and review.best is not None:  # until then a rival may yet win
                 self.pooled_delta = pooled_delta(review.best) or self.pooled_delta
+                self._rivalled = self._reviewed if review.contested else self._rivalled
 
     def _next_review(self) -> Review:
-        choice, self._unsolved = None, 0
-        growth = _RIVAL_GROWTH[self.posterior.focal_sigma < _FIRM_FOCAL]
+        choice, self._unsolved, self._reviewed = None, 0, self._kept
+        growth = _RIVAL_GROWTH[not self._budget.ample or self.posterior.focal_sigma < _FIRM_FOCAL]
         if self._kept >= (1 + growth) * self._rivalled:
             choice = LensChoice(self._sensor, self._given, self._inherited, self._was_held)
-            self._rivalled = self._kept
         model = self._start.with_parts(Parts(self.active.each.values()))
         prior = replace(self._prior, rigid_world=self.active.rigid_world)
         keyframes, readout_sigma_s = list(self._keyframes.each), self.posterior.readout_sigma_s

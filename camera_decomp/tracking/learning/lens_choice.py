@@ -49,11 +49,13 @@ class LensChoice(NamedTuple):
             return []
         kind, uv = lenses.learnable(lens.model), views.uv[:: len(views.uv) // _RECAST_POINTS + 1]
         other = PLUMB_BOB if kind == EQUIDISTANT else EQUIDISTANT
-        same, usual = lenses.recast(lens, kind, uv), sensor.ordinary(lens, kind)[1]
-        changed = sensor.ordinary(lens, other)[1]
-        starts = [(same, usual)] * bool(held) + [(lenses.recast(lens, other, uv), changed)]
+        usual, changed = (sensor.ordinary(lens, model)[1] for model in (kind, other))
+        same = lens if lens.model == kind else lenses.recast(lens, kind, uv)
+        starts = [(same, usual)] * bool(held)
+        few = views.flat and len(views.counts) < _FEW_FLAT_VIEWS
+        if held or few or kind == EQUIDISTANT or sensor.may_be_fisheye(lens, sigma, views.uv):
+            starts.append((lenses.recast(lens, other, uv), changed))
         if held or not self.inherited:
-            few = views.flat and len(views.counts) < _FEW_FLAT_VIEWS
             if not held and (few or sigma > (_FIRM_FLAT if views.flat else _FIRM)):
                 starts += [(sensor.centred(lens, zoom, kind), usual) for zoom in (0.5, 2.0)]
             if other == EQUIDISTANT and sensor.is_wide(lens) and (held or sigma > _FIRM_FLAT):

@@ -14,6 +14,7 @@ _STEP = 0.1  # the prior sigma of a step in log f; a far greater one shows in a 
 _FINEST_ZOOM = 0.001  # a share of the focal length; no real lens is steadier
 _SCALE_FRAMES, _WANDER_FRAMES = 400, 60  # how long each is remembered
 _BEYOND = 4.0  # times the posterior's variance; a smaller step is in its covariance already
+_ZOOM_COST = ZOOM.cost
 _CLIPPED = 9.0  # the most that one chi-square adds to a scale
 
 
@@ -58,30 +59,24 @@ class FocusMonitor:
         least, correlation = 0.0, fit.problem.posterior.correlation
         lasting = 0.0 if correlation is None else correlation.lasting
         for length, scale in self._scales.items():
-            if len(sums) > length + _BEFORE // 2:
-                after, late = self._mean(length, 0)
-                span = min(max(2 * length, _BEFORE), len(sums) - 1 - length)
-                before, early = self._mean(length + span, length)
-                # Errors that last scatter longer means no less than shorter ones.
-                least = max(least, scale.add((after - before) ** 2 / (late + early)))
-                # What has been learned is a change no more.
-                size = sorted((0.0, after - before, after - believed))[1]
-                if size**2 <= _BEYOND * unsure:
-                    continue
-                variance = (late + early) * least
-                # Errors cancel only at the same points, and as far as they sway both means alike.
-                variance += self._turnover(length) * late * length + _FINEST_ZOOM**2
-                variance += lasting * (math.sqrt(late * length) - math.sqrt(early * span)) ** 2
-                likely = size * _STEP**2 / (_STEP**2 + variance)
-                cost = ZOOM.cost - size * likely / variance
-                excess, step = min((excess, step), (cost, likely))
+            if len(sums) <= length + _BEFORE // 2:
+                break
+            span = min(max(2 * length, _BEFORE), len(sums) - 1 - length)
+            after, late = _mean(sums[-1 - length], sums[-1])
+            before, early = _mean(sums[-1 - length - span], sums[-1 - length])
+            # Errors that last scatter longer means no less than shorter ones.
+            least = max(least, scale.add((after - before) ** 2 / (late + early)))
+            # What has been learned is a change no more.
+            size = sorted((0.0, after - before, after - believed))[1]
+            if size**2 <= _BEYOND * unsure:
+                continue
+            variance = (late + early) * least
+            # Errors cancel only at the same points, and as far as they sway both means alike.
+            variance += self._turnover(length) * late * length + _FINEST_ZOOM**2
+            variance += lasting * (math.sqrt(late * length) - math.sqrt(early * span)) ** 2
+            likely = size * _STEP**2 / (_STEP**2 + variance)
+            excess, step = min((excess, step), (_ZOOM_COST - size * likely / variance, likely))
         return Focus(step, excess, self._wander_variance(believed))
-
-    def _mean(self, first: int, last: int) -> tuple[float, float]:
-        """The mean and its variance, from `first` frames ago until `last` frames ago."""
-        was, now = self._sums[-1 - first], self._sums[-1 - last]
-        weight = max(now[0] - was[0], 1e-6)
-        return (now[1] - was[1]) / weight, 1 / weight
 
     def _turnover(self, frames: int) -> float:
         """The share of points that are not in both this view and that of `frames` ago."""
@@ -94,12 +89,18 @@ class FocusMonitor:
     def _wander_variance(self, believed: float) -> float:
         """By moments. A few frames' mean is allowed one frame's variance, for repeats."""
         length = min(_LENGTHS[1], len(self._sums) - 1)
-        mean, variance = self._mean(length, 0)
+        mean, variance = _mean(self._sums[-1 - length], self._sums[-1])
         noise, (weights, total) = length * variance, self._wander
         weight, kept = 1 / (noise + _FINEST_ZOOM**2), 1 - 1 / _WANDER_FRAMES
         beyond = (mean - believed) ** 2 - noise
         self._wander = kept * weights + weight, kept * total + weight * beyond
         return max(self._wander[1] / self._wander[0], 0.0)
+
+
+def _mean(was: tuple[float, float], now: tuple[float, float]) -> tuple[float, float]:
+    """The mean of the frames between two running sums, and its variance."""
+    variance = 1 / max(now[0] - was[0], 1e-6)
+    return (now[1] - was[1]) * variance, variance
 
 
 class _Scale:

@@ -11,7 +11,7 @@ from ...estimation.hypotheses import share_covered
 from ...estimation.keyframes import Keyframe
 from ...estimation.model import COLUMNS, LENS, ROWS, SHUTTER, SKEW, Model, Pose, Prior
 from ...estimation.posterior import Posterior
-from ...estimation.solver import EXACT, Solution, Solver
+from ...estimation.solver import Solution, Solver
 from ...estimation.views import Correlation, Views
 from ...geometry.lens import Lens
 from ..frame.fit import NO_FIT
@@ -26,7 +26,6 @@ _FEWEST_FRAMES = 3  # that may speak against a calibration, square axes or a glo
 _TREMOR_S = 0.1  # a tremor's reach over its speed; a stabiliser moves the centre by that reach
 _UNMEASURED = 0.9  # the share of the readout's prior variance that is left if no motion was seen
 _MOST_STEPS = 25
-_RIVAL_GAIN = 0.01  # chi-square: a tenth of a sigma, which is near enough to be compared
 # A detector's small bias at every tag teaches a lens no better than this: a share of its focal
 # length, and radians of its axis, by which the learned map then leans.
 TAG_BIAS = 0.002
@@ -45,7 +44,8 @@ class _Start(NamedTuple):
 class Review:
     """A few solves of the same keyframes, a step at a time. `best` is the best one so far.
 
-    With a `choice`, other lenses are tried too. The last two arguments are the Solver's.
+    With a `choice`, other lenses and a skew are tried too, and `contested` says whether any was
+    worth it. The last two arguments are the Solver's.
     """
 
     def __init__(
@@ -58,16 +58,19 @@ class Review:
         readout_sigma_s: float,
     ) -> None:
         self.keyframes, self._choice, self._readout_sigma_s = keyframes, choice, readout_sigma_s
+        self.contested = False
         self.best: Solution | None = None
         self._views = Views([key.observation for key in keyframes], model.parts, tags_repeat=True)
         self._enough = sum(key.frames for key in keyframes) >= _FEWEST_FRAMES
         each = [key.pose.through(key.lens, model.lens) for key in keyframes]
         poses = Pose(*(np.array(stack) for stack in zip(*each)))
+        self._sways = np.array([key.sway for key in keyframes])
         self._queue = deque([_Start("on", model, poses, prior, correlation)])
         self._running: tuple[str, Solver] | None = None
         self._solved = False  # whether the running solver has only its covariance left to find
         self._rivals: list[Solution] = []
-        self._untried = [[SKEW], [ROWS, COLUMNS]] if self._enough else []
+        held = [[SKEW], [ROWS, COLUMNS]] if choice else [[ROWS, COLUMNS]]
+        self._untried = held if self._enough else []
 
     @property
     def done(self) -> bool:
@@ -76,10 +79,11 @@ class Review:
     @property
     def step_cost(self) -> float:
         """About the microseconds that the next step takes."""
-        by_parts = (len(self._views.parts) * 9) ** 2 * (0.04 + 0.0005 * len(self.keyframes))
+        views = self._views
+        by_model = views.sparsity.size**2 * (0.06 + 0.003 * len(views.counts))
         if self._running and self._solved:
-            return 1.5 * by_parts
-        return 900 + 2.2 * len(self._views.uv) + by_parts
+            return 400 + 0.2 * len(views.uv) + by_model
+        return 700 + 1.2 * len(views.uv) + by_model
 
     def step(self) -> bool:
         """Returns whether `best` has changed."""
@@ -87,12 +91,15 @@ class Review:
         try:
             if self._running is None:
                 start = self._queue.popleft()
-                gain = _RIVAL_GAIN if start.role == "rival" else EXACT
-                solver = Solver(self._views, *start[1:], _MOST_STEPS, self._readout_sigma_s, gain)
+                self.contested |= start.role == "rival"
+                sways = self._sways if self.best is None else self.best.sways
+                solver = Solver(self._views, *start[1:], _MOST_STEPS, self._readout_sigma_s, sways)
                 self._running, self._solved = (start.role, solver), False
             role, solver = self._running
             if not self._solved:
                 self._solved = solver.step()
+                if role == "rival" and self.best is not None and _joins(solver, self.best):
+                    self._running = None
             else:
                 self._running, solution = None, solver.solution()
                 if np.isfinite(solution.covariance.sum() + solution.prior_chi_square):
@@ -122,8 +129,9 @@ class Review:
     def _try_freeing(self, solution: Solution, alternatives: list[int]) -> None:
         """The likeliest of some held unknowns, unless one of them is free already."""
         prior = solution.prior
-        tests = {n: solution.if_freed(n) for n in alternatives if prior.covariance[n, n]}
-        if not (tests and prior.held[alternatives].all()):
+        if not prior.held[alternatives].all():
+            return
+        if not (tests := {n: solution.if_freed(n) for n in alternatives if prior.covariance[n, n]}):
             return
         which = max(tests, key=lambda n: tests[n][0])
         gain, step, _ = tests[which]
@@ -133,6 +141,7 @@ class Review:
         if worthwhile and gain * solution.inflation > _FREED_AT[which]:
             model = solution.model.moved(step * (np.arange(len(step)) == which))
             freed = prior.holding(which, False)
+            self.contested |= which == SKEW
             self._queue.append(_Start("trial", model, solution.poses, freed, Correlation()))
 
 
@@ -140,6 +149,14 @@ def _rival(solution: Solution, lens: Lens, prior: Prior) -> _Start:
     poses = solution.poses.through(solution.model.lens, lens)
     correlation = Correlation() if is_unusual(prior) else solution.correlation
     return _Start("rival", replace(solution.model, lens=lens), poses, prior, correlation)
+
+
+def _joins(rival: Solver, best: Solution) -> bool:
+    """Whether a rival that only started elsewhere has come to within a sigma of the best."""
+    lens, other = best.model.lens, rival.trial.model.lens
+    if not (lens.model == other.model and rival.prior.is_like(best.prior)):
+        return False
+    return bool(((other.terms - lens.terms)[LENS] ** 2 < best.unwidened.diagonal()[LENS]).all())
 
 
 def _borne_out(freed: Solution, held: Solution) -> bool:
