@@ -5,6 +5,12 @@ from pathlib import Path
 
 import pytest
 
+from camera_decomp.ros.parameter_tables import DECOMP
+from camera_decomp.tracking.estimate import MAX_RELATIVE_SIGMA
+from camera_decomp.tracking.health import SkewLimits
+from camera_decomp.tracking.tags import MAX_ANGLE_SIGMA_DEG
+from camera_decomp.tracking.tracker import INTRINSICS_MODES
+
 PACKAGE = Path(__file__).parents[1] / "camera_decomp"
 LIBRARY = {
     "geometry",
@@ -80,6 +86,17 @@ sys.exit(main(["demo"]))
         [sys.executable, "-c", program], cwd=PACKAGE.parent, capture_output=True, text=True
     )
     assert done.returncode == 1 and done.stderr.count("\n") == 1 and "[ros]" in done.stderr
+
+
+def test_the_parameter_tables_have_the_librarys_defaults_without_loading_it():
+    decomp = {parameter.name: parameter for parameter in DECOMP}
+    assert decomp["intrinsics"].choices == INTRINSICS_MODES
+    assert decomp["max_relative_sigma"].default == MAX_RELATIVE_SIGMA
+    assert decomp["max_tag_angle_sigma_deg"].default == MAX_ANGLE_SIGMA_DEG
+    assert decomp["delta_warn_deg"].default == SkewLimits.warn_deg
+    assert decomp["delta_error_deg"].default == SkewLimits.error_deg
+    program = "import sys; sys.modules['numpy'] = None; import camera_decomp.ros.robot_parameters"
+    subprocess.run([sys.executable, "-c", program], cwd=PACKAGE.parent, check=True)
 
 
 def test_a_missing_compiler_gets_one_line(monkeypatch):

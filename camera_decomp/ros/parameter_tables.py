@@ -1,12 +1,12 @@
-"""What each node's parameters are, and which values they take. Needs no ROS."""
+"""What each node's parameters are, and which values they take. Needs no ROS.
+
+It imports nothing of the library, since `ros2 launch` would then hold numpy and OpenCV for as long
+as it runs. A test holds the defaults to the library's.
+"""
 
 import re
 from dataclasses import dataclass
 from typing import Any
-
-from ..tracking.health import SkewLimits
-from ..tracking.tags import MAX_ANGLE_SIGMA_DEG
-from ..tracking.tracker import INTRINSICS_MODES, MAX_RELATIVE_SIGMA
 
 # When a parameter can be changed.
 LIVE, UNCONFIGURED, START = "any time", "unconfigured", "at start"
@@ -109,7 +109,7 @@ RECTIFIED = Parameter(
 )
 TAG_ANGLE = Parameter(
     "max_tag_angle_sigma_deg",
-    MAX_ANGLE_SIGMA_DEG,
+    15.0,
     "Keep a tag's own pose off TF and from the dock if its angle's sigma is greater.",
     (0, 360),
 )
@@ -172,7 +172,7 @@ DECOMP = (
         "intrinsics",
         "auto",
         "auto: the calibration if there is one, else learned. per_frame: the paper alone.",
-        choices=INTRINSICS_MODES,
+        choices=("auto", "learned", "per_frame"),
         changes=UNCONFIGURED,
     ),
     Parameter(
@@ -206,20 +206,20 @@ DECOMP = (
     ),
     Parameter(
         "max_relative_sigma",
-        MAX_RELATIVE_SIGMA,
+        0.1,
         "Withhold a pose whose position sigma is a greater share of the range.",
         (1e-6, 100),
     ),
     TAG_ANGLE,
     Parameter(
         "delta_warn_deg",
-        SkewLimits.warn_deg,
+        0.5,
         "Skew that raises WARN, if also beyond 3 sigma.",
         (0, 90),
     ),
     Parameter(
         "delta_error_deg",
-        SkewLimits.error_deg,
+        2.0,
         "Skew that raises ERROR, if also beyond 3 sigma.",
         (0, 90),
     ),

@@ -26,7 +26,6 @@ from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 from launch_ros.substitutions import ExecutableInPackage
 
-from ...pipeline.message_readers import frame_name
 from ..parameter_tables import Parameter
 from .params_files import ParamsFile
 from .processes import NodeCommand, join_commands
@@ -123,6 +122,8 @@ class Launch:
 
     def world_frame_of(self, *nodes: str) -> dict[str, str]:
         """The first that is set among these nodes, as a parameter for another; or nothing."""
+        from ...pipeline.message_readers import frame_name  # it brings in numpy and OpenCV
+
         frames = filter(None, (frame_name(self.setting(node, "world_frame")) for node in nodes))
         return {"world_frame": frame} if (frame := next(frames, "")) else {}
 
