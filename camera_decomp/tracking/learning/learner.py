@@ -128,7 +128,10 @@ class Learner:
             for fit in self._waiting:
                 self._take(fit, gap_s)
             self._waiting = []
-        self._budget.next_frame(gap_s, bool(young or best.cause) or was.focal_sigma > _KNOWN_FOCAL)
+        pressing = bool(young or best.cause) or was.focal_sigma > _KNOWN_FOCAL
+        self._budget.next_frame(gap_s, pressing)
+        if pressing and self._kept > 2 * self._reviewed:
+            self._review = None  # twice the keyframes say more than it could
         if worth_solving:
             self._work()
         return self.posterior is not was and (young or (cause or best.cause) is not None)
@@ -221,8 +224,6 @@ class Learner:
             self._kept += 1
 
     def _work(self) -> None:
-        if self._review is not None and self._kept > 2 * self._reviewed:
-            self._review = None  # twice the keyframes say more than any rival could
         while self._budget.left:
             if self._review is None:
                 growth = _SOLVE_GROWTH[self.posterior.focal_sigma < _FINE_FOCAL]

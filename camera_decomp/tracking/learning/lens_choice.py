@@ -52,7 +52,7 @@ class LensChoice(NamedTuple):
         usual, changed = (sensor.ordinary(lens, model)[1] for model in (kind, other))
         same = lens if lens.model == kind else lenses.recast(lens, kind, uv)
         starts = [(same, usual)] * bool(held)
-        few = views.flat and len(views.counts) < _FEW_FLAT_VIEWS
+        few = views.flat and len(views.counts) < _FEW_FLAT_VIEWS and not self.inherited
         if held or few or kind == EQUIDISTANT or sensor.may_be_fisheye(lens, sigma, views.uv):
             starts.append((lenses.recast(lens, other, uv), changed))
         if held or not self.inherited:
