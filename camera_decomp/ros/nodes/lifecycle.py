@@ -11,11 +11,6 @@ from ..io.status_publisher import Diagnostics
 from ..io.subscriptions import InputHealth, Subscription
 from ..parameter_tables import Parameter
 
-try:
-    from rclpy.event_handler import PublisherEventCallbacks
-except ImportError:  # Humble
-    from rclpy.qos_event import PublisherEventCallbacks
-
 
 class ManagedNode(LifecycleNode):
     """Reads its files when configured, and is subscribed only while active."""
@@ -30,15 +25,6 @@ class ManagedNode(LifecycleNode):
         self.diagnostics = Diagnostics(self, ["input", *statuses], self.tick)
         self.health = InputHealth(self, self.diagnostics)
         self.inputs: list[Subscription] = []  # the first is the one that drives the node
-
-    def create_publisher(self, *args: Any, **options: Any) -> Any:
-        """Create a publisher without rclpy's two default handlers for incompatible subscribers.
-
-        The subscriber logs a mismatch itself. The executor polls every handler before each message,
-        so they would delay the pose.
-        """
-        options.setdefault("event_callbacks", PublisherEventCallbacks(use_default_callbacks=False))
-        return super().create_publisher(*args, **options)
 
     @property
     def file_name(self) -> str:
