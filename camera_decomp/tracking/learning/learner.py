@@ -55,6 +55,9 @@ class Learner:
     _start: Model  # where the next solve starts
     _causes: list[Cause | None]  # of the latest frames
     _waiting: list[Fit]
+    _review: Review | None
+    _kept: int  # keyframes that were taken since the last restart
+    _reviewed: int  # the same count, when the latest review began
 
     def __init__(
         self,
@@ -203,7 +206,7 @@ class Learner:
         self.focus, self._causes = Focus(), []
         self._monitor.restart()
         self.solution: Solution | None = None
-        self._review: Review | None = None
+        self._review = None
         self._waiting = []
         self._keyframes = Keyframes()
         self._unsolved = self._kept = self._reviewed = self._rivalled = 0

@@ -86,13 +86,13 @@ class LensChoice(NamedTuple):
         best = min(learned, key=costs.__getitem__)
         for held in (solution for solution in every if solution.prior.held[0]):
             gain = held.cost(correlation) - best.cost(correlation)
-            # It takes half as much to stay out as to be put out, so that the choice does not flap.
-            share = 1.0 if held is present else 0.5
-            wrong, matters = (
-                gain > share * WRONG_COST,
-                pose_gap(held.poses, best.poses) > share * MATTERS,
-            )
-            if not (wrong and matters) if held is present else not matters:
+            gap = pose_gap(held.poses, best.poses)
+            if held is present:
+                # The learned lens's own error makes a gap too, and is no reason to prefer it.
+                own = 2 * math.sqrt(abs(best.covariance.item(0)))
+                if not (gain > WRONG_COST and gap > math.hypot(MATTERS, own)):
+                    return held
+            elif not gap > MATTERS / 2:  # half, so that the choice does not flap
                 return held
         rivals = (Rival(costs[s] - costs[best], _gap(s, best)) for s in learned if s is not best)
         return replace(best, covariance=cover(best.covariance, rivals))
