@@ -28,6 +28,11 @@ def test_a_view_that_passes_square_on_asks_for_no_zoom_of_a_true_calibration(sha
     assert {frame.verdicts["lens"].code for frame in run.frames} == {"calibrated"}
 
 
+def test_a_true_calibration_outlasts_a_loose_lens_that_fits_the_first_views_better(shared):
+    run = videos.run(opening("phone-tablet", 90), calibrated=True)
+    assert {frame.verdicts["lens"].code for frame in run.frames} == {"calibrated"}
+
+
 @pytest.mark.parametrize(("error", "code"), [(0.004, "calibrated"), (0.05, "wrong_calibration")])
 @pytest.mark.trial
 def test_a_calibration_is_questioned_only_when_its_misfit_matters(error, code):

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..geometry.arrays import Array, Mask
 from ..geometry.linear import SMALL, inverse_within, row_squares, scaled_inverse, solve, times
+from ..geometry.view import even_median
 from . import noise
 from .equations import Equations, Grams
 from .least_squares import ROBUST, SETTLED, LevenbergMarquardt, robust_weights
@@ -201,11 +202,12 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
 
     def reweigh(self, linear: _Linear) -> _Linear:
         views, squares = self.views, linear.squares
-        usual = self._variances[views.of] if len(self._variances) else 5 * _median(squares)
+        usual = self._variances[views.of] if len(self._variances) else 5 * even_median(squares)
         total = views.freedom.sum()
         spare = max(total - self._absorbed, 0.1)
         own = views.sums(np.minimum(squares, 2 * ROBUST * usual)) / views.freedom * (total / spare)
-        pooled = np.minimum(own, 9 * _median(own)) @ views.freedom / total  # three sigmas at most
+        clipped = np.minimum(own, 9 * even_median(own))  # three sigmas at most
+        pooled = clipped @ views.freedom / total
         assumed = max(noise.ASSUMED_FREEDOM + 1 - spare, 0.0)
         pooled += assumed * ((noise.ASSUMED_PX * views.pixel) ** 2 - pooled) / (spare + assumed)
         blend = (own * views.freedom + _POOLED_FREEDOM * pooled) / (views.freedom + _POOLED_FREEDOM)
@@ -233,7 +235,7 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
             self._absorbed, self._absorbed_at = float(np.vdot(inverse, said)), weight
             step[free] = inverse @ gradient
         own = equations.own_steps(step)
-        longest = max(np.abs(step[:2]).max(), _median(np.abs(own[:, :3]).max(axis=1)))
+        longest = max(np.abs(step[:2]).max(), even_median(np.abs(own[:, :3]).max(axis=1)))
         share = _LONGEST_STEP / max(longest, _LONGEST_STEP)
         own *= share
         model = base.model.moved(share * step)
@@ -287,9 +289,3 @@ class Solver(LevenbergMarquardt[_State, _Linear]):
 def _ratio(sways: Array, told: Array) -> float:
     """Of the sways' variance to what was assumed of it."""
     return float(np.vdot(sways, sways) + _PAST_SWAYS) / float(abs(told.sum()) + _PAST_SWAYS)
-
-
-def _median(values: Array) -> float:
-    """As np.median, in a quarter of the time on a few values."""
-    ordered, middle = np.sort(values), len(values) // 2
-    return (ordered.item(middle) + ordered.item(-1 - middle)) / 2

@@ -51,10 +51,8 @@ class Detector:
         self._reported_shape: tuple[int, ...] = _LEAST_SHAPE
         self._sighting = Sighting({}, [], [])
         self._focals: dict[tuple[int, int], float | None] = {}
-        self._schedule, self._explainer = (
-            Schedule(bool(self._tags)),
-            lost.Explainer(self._catalogue),
-        )
+        self._schedule = Schedule(bool(self._tags))
+        self._explainer = lost.Explainer(self._catalogue)
 
     def detect(self, gray: Gray, still: bool = False) -> Detection:
         """The target in the next frame of a video.
@@ -136,9 +134,8 @@ class Detector:
         if still:
             self._search(gray, Plan([THOROUGH], blurred=True))
         elif count:
-            missing = len(self._target.parts) > self._parts_followed() or bool(
-                self._catalogue.loose
-            )
+            missing = len(self._target.parts) > self._parts_followed()
+            missing |= bool(self._catalogue.loose)
             shaken, copies = bool(self._boards.shaken), bool(self._sighting.duplicates)
             plan = schedule.while_following(missing, shaken, copies, partial(self._looks, gray))
             if not plan:

@@ -12,7 +12,7 @@ from ...estimation.model import CAMERA, OWN, SKEW, Model, Pose
 from ...estimation.noise import Residual, Variances
 from ...estimation.posterior import Iterate, Posterior
 from ...geometry.arrays import Array, Mask
-from ...geometry.consensus import no_consensus, require_consensus
+from ...geometry.consensus import no_consensus
 from ...geometry.errors import NoConsensusError
 from ...geometry.linear import SMALL, inverse, mean_row, row_squares, solve, solve_any
 from ...geometry.view import flatness, median
@@ -22,15 +22,10 @@ FEWEST_POINTS = 4
 NO_FIT = (NoConsensusError, np.linalg.LinAlgError, OverflowError)
 ROUGH = 4.0  # in gates: room for points that are clicked by hand, or for a lens that is far out
 _CUT = 20.0  # a squared error in variances, which loses one right match in 22,000
-# Steps are in radians, or in shares of the range or of the focal length.
-_LONGEST_STEP, _LINEAR_STEP = 0.3, 0.02
+LINEAR_STEP = 0.02  # in radians, or in shares of the range or of the focal length
 _OF_FOCAL_SIGMA = 0.2  # a step under this share of it is lost in the doubt that is left
-_MOST_STEPS, _MOST_CHOICES = 40, 12  # of a pose, and of its inliers
 _FEW_SPARE = 12.0  # with so few spare residuals, their median is unsure enough to double the cut
 _NEAR, _UNKNOWN_CUT = 10.0, 6.0  # gates, and variances of its place, for a point that is left out
-_STRAYED = 1.5  # gates of RMS residual, at which a fit has left its start's consensus
-_ZIGZAG = 0.5  # the share of a step that the next one would take back, at which that is halved
-_OVERSHOT = 9.0  # the rise in chi-square at which a step is cut short
 
 
 def _one_plus(product: Array) -> Array:
@@ -66,7 +61,7 @@ class Fit:
         pull, offset: those of the optimum, as in Iterate.
         covariance: the model's, once this frame has been heard.
         step: (OWN + M,) to the optimum; `errors` (N, 2) are the residuals there.
-        size: how far `step` goes, in the units of _LONGEST_STEP.
+        size: how far `step` goes, in the units of LINEAR_STEP.
         absorbed: how many unknowns the view has paid for.
     """
 
@@ -274,61 +269,9 @@ class Fit:
 
     def has_converged(self) -> bool:
         """What a linear step leaves undone goes with its square: is that far below the noise?"""
-        if self.size < min(_OF_FOCAL_SIGMA * self.focal_sigma, _LINEAR_STEP):
+        if self.size < min(_OF_FOCAL_SIGMA * self.focal_sigma, LINEAR_STEP):
             return True
         # A change of focal length moves the pose far along the line of sight, so it counts most.
         undone = max(self.size, 5 * abs(self.step.item(OWN))) ** 2
         rms_px = math.sqrt(self.squared_error / self.count) / self.problem.observation.pixel
         return undone < 1e-9 + max(5e-5 * rms_px, min(5e-4 * rms_px, 1e-5))
-
-
-def adjust(
-    problem: Problem,
-    pose: Pose,
-    inliers: Mask,
-    gate: float,
-    iterate: Iterate | None = None,
-    rough: bool = False,
-) -> Fit:
-    """Gauss-Newton from a start, choosing the inliers afresh. Raises one of NO_FIT.
-
-    A `rough` fit keeps its inliers, and is good for its cost only.
-    """
-    variance = problem.variances(int(np.count_nonzero(inliers)) or 1).effective
-    iterate = iterate or problem.posterior.at_mean
-    best, share, choices, remeasured = None, 1.0, 0, False
-    for _ in range(_MOST_STEPS):
-        fit = Fit(problem, pose, iterate, inliers, variance, gate)
-        if best is not None and not fit.start_chi_square() < best.start_chi_square() + _OVERSHOT:
-            share /= 4
-            if share * best.size < 1e-5:
-                break
-        else:
-            # In a valley that curves, full steps of the focal length can zigzag for ever.
-            was = 0.0 if best is None else share * best.step.item(OWN)
-            zigzag = was * fit.step.item(OWN) < -_ZIGZAG * was**2
-            best, steady = fit, True
-            if rough and fit.size < _LINEAR_STEP:
-                break
-            if not rough and fit.size < _LONGEST_STEP and choices < _MOST_CHOICES:
-                for _ in range(2):
-                    inliers = fit.agreeing()
-                    if steady := inliers.tobytes() == fit.inliers.tobytes():
-                        break
-                    fit.solve(inliers, variance)
-                    choices += 1
-            if steady and fit.has_converged():
-                if remeasured or 0.5 < fit.variances.effective / variance < 2:
-                    break
-                variance, remeasured = fit.variances.effective, True
-                fit.solve(inliers, variance)
-            share = min(_LONGEST_STEP / max(fit.size, _LONGEST_STEP), 0.5 if zigzag else 1.0)
-        pose, iterate = best.towards_optimum(share)
-    if best is None or not math.isfinite(best.squared_error):
-        raise no_consensus(0, len(inliers))
-    if best.size > _LINEAR_STEP:  # stalled, as on a plane seen square on
-        best.stay()
-    if best.squared_error > best.count * (_STRAYED * gate) ** 2:
-        raise no_consensus(0, len(inliers))
-    require_consensus(best.inliers, FEWEST_POINTS)
-    return best

@@ -9,7 +9,8 @@ import numpy as np
 from ...estimation.hypotheses import DROPPED
 from ...estimation.model import Pose
 from ...geometry.arrays import Array
-from .fit import NO_FIT, Fit, adjust
+from .adjustment import adjust
+from .fit import NO_FIT, Fit
 
 MAY_FLIP = 0.1  # the flatness below which the mirror-image pose can fit about as well
 _MOST_REFINED = 25.0  # the factor by which adjusting a mirror image can cut its squared error

@@ -16,6 +16,7 @@ from ...geometry.consensus import no_consensus
 from ...geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
 from ...geometry.view import View
 from . import flips
+from .adjustment import adjust
 from .changes import (
     NEW_LENS,
     SKEWED,
@@ -27,7 +28,7 @@ from .changes import (
     small_changes,
     suspects,
 )
-from .fit import NO_FIT, Fit, adjust
+from .fit import NO_FIT, Fit
 from .motion import Motion
 from .problem import Problem
 from .search import LOOSE, Search, better, cost

@@ -15,7 +15,8 @@ from ...geometry.errors import CameraDecompError
 from ...geometry.lens import EQUIDISTANT
 from ...geometry.resection import LOOSE_FOCAL, Resection, resect_view
 from ...geometry.view import View
-from .fit import NO_FIT, ROUGH, Fit, adjust
+from .adjustment import adjust
+from .fit import NO_FIT, ROUGH, Fit
 from .motion import Motion
 from .problem import Problem
 from .starts import FEWEST_TO_TRIM, Sampler, follow

@@ -12,10 +12,10 @@ import cv2
 import numpy as np
 
 from ...geometry.arrays import Array, Gray
+from ...geometry.view import even_median
 from ...targets.target_values import MAX_SQUARES
 from .. import saddles
 from ..search import halved
-from .lattice import median
 
 _MOST_PEAKS, _MOST_ROWS = 3000, 250  # for each size of the image; rows tried, over all grids
 _ROWS_A_STEP = 50
@@ -177,7 +177,7 @@ def _first_square_white(image: Gray, grid: Array) -> bool | None:
             (-np.diff(levels, axis=0) * signs[:-1]).ravel(),
         ]
     )
-    usual = median(falls)
+    usual = even_median(falls)
     return (
         bool(usual > 0)
         if abs(usual) > _LEAST_CONTRAST

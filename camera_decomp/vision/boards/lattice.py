@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from ...geometry.arrays import Array, Mask
+from ...geometry.view import even_median
 from .smear import MISSING_WEIGHT
 
 _MOST_DEGREE = 5  # of the polynomial that stands for the lens
@@ -106,19 +107,13 @@ def polynomials(grid: Array, degree: int) -> Array:
     return basis.T[sizes > 1e-9]
 
 
-def median(values: Array) -> float:
-    """Not numpy's, whose first call spends several frames' time on an import."""
-    ordered = np.sort(values)
-    return float(ordered[len(values) // 2] + ordered[(len(values) - 1) // 2]) / 2
-
-
 def _strays(apart_px: Array, found: Mask, uv: Array) -> Mask:
     """Which of one board's corners are out of line."""
     if not (most_px := apart_px.max()) >= _STRAY_PX:
         return np.zeros_like(found)
     square_px = np.abs(uv[:, 0] - uv[:, 1]).max()
     return apart_px > max(
-        _OF_WORST * most_px, _OF_MEDIAN * median(apart_px[found]), _OF_SQUARE * square_px
+        _OF_WORST * most_px, _OF_MEDIAN * even_median(apart_px[found]), _OF_SQUARE * square_px
     )
 
 

@@ -9,12 +9,13 @@ import cv2
 import numpy as np
 
 from ...geometry.arrays import Array, Gray, Mask
+from ...geometry.view import even_median
 from ...targets import aruco
 from ...targets.patterns import Board, CodedPattern, Pattern
 from .. import saddles
 from ..detection import Key
 from . import smear
-from .lattice import lattice_of, median, polynomials
+from .lattice import lattice_of, polynomials
 
 _LEGIBLE, _CLEAR = 0.6, 0.85  # correlations of a marker with a code
 _FEWEST_CLEAR, _FEWEST_LEGIBLE = 2, 4  # markers that vouch for a board, with a clear one or without
@@ -110,7 +111,7 @@ class CodedTrack(BoardTrack):
         grid = np.concatenate([board.marker_corners(marker_id) for marker_id in seen])
         uv = np.concatenate([quads[series, marker_id] for marker_id in seen])
         if len(seen) > 2:  # a stray marker that happens to have one of the board's ids
-            side_px = median(np.linalg.norm(uv[::4] - uv[1::4], axis=1))
+            side_px = even_median(np.linalg.norm(uv[::4] - uv[1::4], axis=1))
             homography, agree = cv2.findHomography(grid, uv, cv2.RANSAC, side_px)
             if homography is not None:
                 grid, uv = grid[agree.ravel() > 0], uv[agree.ravel() > 0]
