@@ -37,6 +37,10 @@ class LeanExecutor:
             self._events_due_s = time.monotonic() + _EVENTS_EVERY_S
             self._attempt(self._rclpys.spin_once, 0)
 
+    def close(self) -> None:
+        """Left to the garbage collector, rclpy's executor may free its parts in the wrong order."""
+        self._rclpys.shutdown()
+
     def _attempt(self, work: Callable[[Any], None], argument: Any) -> None:
         try:
             work(argument)

@@ -5,7 +5,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import closing, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -73,10 +73,10 @@ def _created(command: NodeCommand, alone: bool) -> Any:
 
 def _spin(executable: str, node: Any, signals: list[int]) -> None:
     try:
-        executor = LeanExecutor(node)
-        node.start()
-        while not signals:
-            executor.spin_once()
+        with closing(LeanExecutor(node)) as executor:
+            node.start()
+            while not signals:
+                executor.spin_once()
     except Exception as error:
         _report(executable, error)
     finally:
