@@ -7,6 +7,7 @@ import numpy as np
 from ..geometry.arrays import Array
 from ..geometry.lens import EQUIDISTANT, PLUMB_BOB, Lens
 from ..geometry.linear import row_squares
+from ..geometry.view import middle_row
 from .model import CAMERA, COLUMNS, ROWS, SHUTTER, SKEW, Prior
 
 # Standard deviations over ordinary cameras. The distortion's terms are in ROS's order.
@@ -17,7 +18,7 @@ _CENTRE = 0.025  # a share of the image's width
 _SKEW, _READOUT_S = 0.1, 0.025
 _SQUEEZED, _CROPPED = 0.2, 0.3  # _ASPECT and _CENTRE, for a picture that was edited
 _WIDE_RAD = 1.3  # from the axis; only a fisheye sees so far
-_NARROW_RAD = 0.8  # this near to the axis, plumb_bob follows a fisheye to a tenth of a pixel
+_NARROW_RAD = 0.8  # this near to the axis, plumb_bob follows a fisheye to 0.25 px at f = 900
 FISHEYE_COST = 12.0  # the chi-square that a fisheye must gain to be preferred
 _FISHEYE_FOCAL = 0.35  # of the width: about 165 degrees across
 
@@ -51,7 +52,7 @@ class Sensor:
     def __init__(self, image_size: tuple[int, int] | None, uv: Array, pixel: float = 1.0) -> None:
         """`uv` (N, 2) are pixels that were seen, which stand in for a size that is not known, or
         that most of them lie outside."""
-        if image_size is None or (np.sort(uv, axis=0)[len(uv) // 2] > image_size).any():
+        if image_size is None or (middle_row(uv) > image_size).any():
             low, high = uv.min(axis=0), uv.max(axis=0)
             self.width = float(max(*(high - low), *np.abs(high + low), pixel))
             self.middle, self._middle_sigma = (low + high) / 2, 0.5 * self.width

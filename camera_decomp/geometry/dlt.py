@@ -117,7 +117,7 @@ def refine(P: Array, xyz: Array, uv: Array, tolerance: float, steps: int = 25) -
         normal = jacobian.T.dot(jacobian)
         # P's scale is free: fix it, along the third row, at the size of that row's other terms.
         third = entries[8:]
-        normal[8:, 8:] += third[:, None] * (third * (normal.item(143) / third.dot(third)))
+        normal[8:, 8:] += third[:, None] * (third * (normal[11, 11] / third.dot(third)))
         cofactor = inverse(normal)
         gradient = residual.dot(jacobian)
         step = cofactor.dot(gradient)

@@ -54,8 +54,8 @@ class View:
         pixel = 1.0
         if 2 * np.count_nonzero(sizes > 4) < sizes.size:
             pixel = max(median(sizes.ravel()), 1 / _LARGEST_VALUE) / 100
-        # A copy, since views are kept while the caller refills its arrays.
         xyz, conditioned, origin, scale, usable = world
+        # A copy, since views are kept while the caller refills its arrays.
         return cls(xyz, conditioned, uv.copy(), origin, scale, usable, pixel)
 
     def rows(self, chosen: Mask) -> Mask:

@@ -38,7 +38,7 @@ _PUT_BACK = 0.25  # the share of a prior that returns each time that a map's tag
 _KNOWN_FOCAL, _FIRM_FOCAL, _FINE_FOCAL = 0.02, 0.01, 0.0005
 # The share by which the keyframes grow between solves, and between tries of other lenses: while
 # there is much to gain and time for it, and otherwise.
-_SOLVE_GROWTH, _RIVAL_GROWTH = (0.15, 0.5), (0.15, 0.5)
+_GROWTH = 0.15, 0.5
 
 
 class Learner:
@@ -229,7 +229,7 @@ class Learner:
     def _work(self) -> None:
         while self._budget.left:
             if self._review is None:
-                growth = _SOLVE_GROWTH[self.posterior.focal_sigma < _FINE_FOCAL]
+                growth = _GROWTH[self.posterior.focal_sigma < _FINE_FOCAL]
                 eager = self._young and self.calibration is None and self._budget.ample
                 if self._unsolved < max(growth * len(self._keyframes) * (not eager), 1):
                     return
@@ -249,7 +249,7 @@ class Learner:
 
     def _next_review(self) -> Review:
         choice, self._unsolved, self._reviewed = None, 0, self._kept
-        growth = _RIVAL_GROWTH[not self._budget.ample or self.posterior.focal_sigma < _FIRM_FOCAL]
+        growth = _GROWTH[not self._budget.ample or self.posterior.focal_sigma < _FIRM_FOCAL]
         if self._kept >= (1 + growth) * self._rivalled:
             choice = LensChoice(self._sensor, self._given, self._inherited, self._was_held)
         model = self._start.with_parts(Parts(self.active.each.values()))

@@ -46,9 +46,8 @@ def _comb(along: Array, fits: int) -> _Comb:
 
 _ALONG = np.linspace(0.12, 0.88, 24)
 _FINE, _COARSE = _comb(_ALONG, 3), _comb(np.linspace(0.2, 0.8, 5), 1)
-_TO_BEND = (
-    np.linalg.pinv(_FINE.powers.T)[2] / -4
-)  # from an edge's samples to its bend at the middle
+# From an edge's samples to its bend at the middle.
+_TO_BEND = np.linalg.pinv(_FINE.powers.T)[2] / -4
 _MOST_STEPS = 4
 _SETTLED_PX, _AT_REST_PX = 0.1, 0.3  # a step that ends the refinement; one that may be the last
 _SHRUNK = 0.15  # a step that is at most this share of the last leaves as little of itself undone
